@@ -1,0 +1,162 @@
+/* The fast paths of tally.h. Programs compile this layout in, so it is part of the ABI, but they must not
+ * name anything that is declared here. */
+#ifndef TALLY_INLINE_H
+#define TALLY_INLINE_H
+
+#ifndef TALLY_H
+#error "Include tally.h instead."
+#endif
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define TALLY_FAST_BYTES 248
+#define TALLY_FAST_HOLDS 512
+#define TALLY_FAST_MASK UINT64_C(0xC0000000)
+#define TALLY_FAST_SHARED UINT64_C(0x80000000)
+
+/* Up to 64 cells of one size. Allocation bumps through them in address order, and steps over survivors. */
+typedef struct tally_fast_span {
+    uint64_t free; /* Bit i: the cell at base + i * (size of a cell) is free. */
+    uint64_t *base;
+} tally_fast_span;
+
+/* tally_tags, made ready for use. */
+typedef struct tally_fast_tags {
+    uint64_t plain; /* A value with none of these bits is its own object, or NULL. */
+    uint64_t mask, match, address_mask;
+    uint64_t references; /* Bit ((value >> shift) & 63) is set for a reference. */
+    uint64_t shift;
+} tally_fast_tags;
+
+/* Retains less releases of one value, not yet logged. */
+typedef struct tally_fast_hold {
+    void *value;
+    int64_t count;
+} tally_fast_hold;
+
+struct tally_mutator {
+    uint32_t poll; /* The only field that other threads write while this one runs. */
+    uint32_t unused;
+    tally_frame *frames;
+    void **log_next, **log_end;
+    tally_fast_tags tags;
+    uint64_t reserved[6];
+    tally_fast_span spans[TALLY_FAST_BYTES / 8 + 1]; /* By the number of words in the object. */
+    tally_fast_hold holds[TALLY_FAST_HOLDS];
+};
+
+TALLY_API void *tally_alloc_slow(tally_mutator *m, tally_type type, size_t bytes);
+TALLY_API void tally_store_slow(tally_mutator *m, void *object, tally_slot *slot, void *value);
+TALLY_API void tally_poll_slow(tally_mutator *m);
+TALLY_API void tally_hold_slow(tally_mutator *m, void *value, int64_t count);
+
+#define TALLY_FAST static inline __attribute__((always_inline, unused))
+#define TALLY_LIKELY(condition) __builtin_expect(!!(condition), 1)
+
+/* The object that a value refers to, or NULL. */
+TALLY_FAST void *tally_fast_object(const tally_fast_tags *tags, void *value) {
+    uintptr_t word = (uintptr_t)value;
+    if (TALLY_LIKELY(!(word & tags->plain)))
+        return value;
+    if ((word & tags->mask) != tags->match || !((tags->references >> ((word >> tags->shift) & 63)) & 1))
+        return NULL;
+    return (void *)(word & tags->address_mask);
+}
+
+/* Relaxed, since these bits do not change while another thread can see the object. */
+TALLY_FAST uint64_t tally_fast_state(const void *object) {
+    return __atomic_load_n((const uint64_t *)object - 1, __ATOMIC_RELAXED) & TALLY_FAST_MASK;
+}
+
+TALLY_FAST void tally_fast_count(tally_mutator *m, void *value, int64_t count) {
+    tally_fast_hold *hold = &m->holds[((uintptr_t)value >> 3) % TALLY_FAST_HOLDS];
+    if (TALLY_LIKELY((hold->value == value) | (hold->count == 0))) {
+        hold->value = value;
+        hold->count += count;
+    } else {
+        tally_hold_slow(m, value, count);
+    }
+}
+
+#if !defined(TALLY_NO_INLINE) || defined(TALLY_FAST_DEFINE)
+
+TALLY_INLINE void *tally_alloc(tally_mutator *m, tally_type type, size_t bytes) {
+    if (TALLY_LIKELY(bytes <= TALLY_FAST_BYTES)) {
+        size_t words = bytes ? (bytes + 7) / 8 : 1;
+        tally_fast_span *span = &m->spans[words];
+        uint64_t cells = span->free;
+        if (TALLY_LIKELY(cells)) {
+            uint64_t *cell = span->base + (size_t)__builtin_ctzll(cells) * (words + 1);
+            span->free = cells & (cells - 1);
+            cell[0] = type;
+            if (__builtin_constant_p(words) && words <= 8) {
+                __builtin_memset(cell + 1, 0, words * 8);
+            } else {
+                /* Two words at a time: a call to memset, or a string instruction, costs more than this. */
+                __builtin_memset(cell + 1, 0, 8);
+                for (size_t left = words; left > 1; left -= 2) {
+                    __asm__("" : "+r"(left));
+                    __builtin_memset(cell + left - 1, 0, 16);
+                }
+            }
+            return cell + 1;
+        }
+    }
+    return tally_alloc_slow(m, type, bytes);
+}
+
+TALLY_INLINE void *tally_load(const tally_slot *slot) {
+    return __atomic_load_n(&slot->private_word, __ATOMIC_ACQUIRE); /* Pairs with the exchange of a store. */
+}
+
+TALLY_INLINE void tally_store(tally_mutator *m, void *object, tally_slot *slot, void *value) {
+    if (TALLY_LIKELY(!tally_fast_state(object))) {
+        slot->private_word = value;
+        return;
+    }
+    void *target = tally_fast_object(&m->tags, value);
+    void **entry = m->log_next;
+    if (target && entry != m->log_end && tally_fast_state(target) == TALLY_FAST_SHARED) {
+        /* Releases the value to tally_load, and acquires the old one for the collector. */
+        entry[1] = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_ACQ_REL);
+        entry[0] = object;
+        entry[2] = target;
+        m->log_next = entry + 3;
+    } else {
+        tally_store_slow(m, object, slot, value);
+    }
+}
+
+TALLY_INLINE void tally_roots_push(tally_mutator *m, tally_frame *frame, void **roots, size_t count) {
+    frame->private_previous = m->frames;
+    frame->private_roots = roots;
+    frame->private_count = count;
+    m->frames = frame;
+}
+
+TALLY_INLINE void tally_roots_pop(tally_mutator *m, tally_frame *frame) {
+    m->frames = frame->private_previous;
+}
+
+TALLY_INLINE void tally_poll(tally_mutator *m) {
+    if (!TALLY_LIKELY(!__atomic_load_n(&m->poll, __ATOMIC_RELAXED)))
+        tally_poll_slow(m);
+}
+
+TALLY_INLINE void tally_retain(tally_mutator *m, void *value) {
+    tally_fast_count(m, value, 1);
+}
+
+TALLY_INLINE void tally_release(tally_mutator *m, void *value) {
+    tally_fast_count(m, value, -1);
+}
+
+#endif
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

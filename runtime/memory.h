@@ -1,0 +1,31 @@
+/* A heap's source of memory: a private jemalloc arena or, with TALLY_JEMALLOC off, mmap and malloc.
+ * Any thread may call these. */
+#ifndef TL_MEMORY_H
+#define TL_MEMORY_H
+
+#include "runtime/base.h"
+
+#define TL_CHUNK_BYTES (4 * TL_MIB)
+
+typedef struct tl_memory {
+    unsigned arena;
+    int flags;
+} tl_memory;
+
+bool tl_memory_init(tl_memory *memory, tally_error *error);
+void tl_memory_destroy(tl_memory *memory);
+
+/* Aligned to 16 bytes, or to TL_LINE from tl_calloc. NULL on failure, which leaves `old` as it was. */
+void *tl_malloc(tl_memory *memory, size_t bytes);
+void *tl_calloc(tl_memory *memory, size_t bytes);
+void *tl_realloc(tl_memory *memory, void *old, size_t bytes);
+void tl_free(tl_memory *memory, void *pointer);
+
+/* TL_CHUNK_BYTES, aligned to that size, with any contents. */
+void *tl_chunk_map(tl_memory *memory);
+void tl_chunk_unmap(tl_memory *memory, void *chunk);
+
+/* Gives the pages of all that was freed back to the system. */
+void tl_memory_purge(tl_memory *memory);
+
+#endif

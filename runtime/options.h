@@ -1,0 +1,37 @@
+/* The settings of one heap: the config struct, then the TALLY_* variables over it, then the defaults. */
+#ifndef TL_OPTIONS_H
+#define TL_OPTIONS_H
+
+#include "runtime/base.h"
+
+#define TL_PATH_BYTES 4096
+#define TL_OPTION_WARNINGS 8
+
+/* Fixed once the heap runs. */
+typedef struct tl_options {
+    uint64_t heap_limit;     /* UINT64_MAX: none. */
+    uint64_t nursery;        /* 0: off. */
+    bool nursery_is_default; /* Then the caches choose its size, and it grows while much survives. */
+    uint64_t epoch_bytes;
+    uint64_t growth;
+    uint64_t region_cap; /* UINT64_MAX: none. */
+    uint64_t deletion_queue;
+    uint64_t idle_ms, stall_ms;
+    bool steele;
+    bool regions, colors, acyclic, immortal, trials, marking, helping, huge_pages, conservative, verify;
+    char log[TL_PATH_BYTES], stats[TL_PATH_BYTES], timeline[TL_PATH_BYTES]; /* Empty: none. */
+    tally_fast_tags tags;
+    uint64_t reference_tag; /* object | reference_tag is a value that refers to the object. */
+} tl_options;
+
+/* Mistakes that do not stop the heap, for the caller to pass on once it has somewhere to send them. */
+typedef struct tl_option_warnings {
+    size_t count;
+    char text[TL_OPTION_WARNINGS][200];
+} tl_option_warnings;
+
+/* `config` is not NULL. */
+bool tl_options_read(tl_options *options, const tally_config *config, tl_option_warnings *warnings,
+                     tally_error *error);
+
+#endif
