@@ -1,0 +1,58 @@
+# Finds the dependencies, and defines how the library's sources are compiled and linked.
+
+find_package(Threads REQUIRED)
+
+# Adds a library to TALLY_LINK_PATHS (for this build) and TALLY_LINK_NAMES (for the installed package).
+macro(tally_require name header package)
+    find_path(TALLY_${name}_INCLUDE ${header})
+    find_library(TALLY_${name}_LIBRARY ${name})
+    mark_as_advanced(TALLY_${name}_INCLUDE TALLY_${name}_LIBRARY)
+    if(NOT TALLY_${name}_INCLUDE OR NOT TALLY_${name}_LIBRARY)
+        message(FATAL_ERROR "Tally needs lib${name} and ${header}. On Debian, install ${package}.")
+    endif()
+    list(APPEND TALLY_DEPENDENCY_INCLUDES ${TALLY_${name}_INCLUDE})
+    list(APPEND TALLY_LINK_PATHS ${TALLY_${name}_LIBRARY})
+    list(APPEND TALLY_LINK_NAMES ${name})
+endmacro()
+
+set(TALLY_DEPENDENCY_INCLUDES "")
+set(TALLY_LINK_PATHS "")
+set(TALLY_LINK_NAMES "")
+tally_require(urcu-cds urcu/wfcqueue.h liburcu-dev)
+tally_require(urcu-bp urcu/urcu-bp.h liburcu-dev)
+tally_require(urcu-common urcu/wfcqueue.h liburcu-dev)
+tally_require(hwloc hwloc.h libhwloc-dev)
+if(TALLY_JEMALLOC)
+    # jemalloc exports malloc too, and the first library to define it wins. So libc goes first.
+    list(APPEND TALLY_LINK_PATHS c)
+    list(APPEND TALLY_LINK_NAMES c)
+    tally_require(jemalloc jemalloc/jemalloc.h "libjemalloc-dev, or configure with -DTALLY_JEMALLOC=OFF")
+endif()
+
+file(GLOB_RECURSE TALLY_SOURCES CONFIGURE_DEPENDS runtime/*.c barriers/*.c threads/*.c collector/*.c)
+
+# What code needs in order to include the library's own headers.
+add_library(tally_internal INTERFACE)
+target_include_directories(tally_internal INTERFACE ${Tally_SOURCE_DIR}/include ${Tally_SOURCE_DIR})
+target_include_directories(tally_internal SYSTEM INTERFACE ${TALLY_DEPENDENCY_INCLUDES})
+target_compile_definitions(tally_internal INTERFACE _GNU_SOURCE TALLY_JEMALLOC=$<BOOL:${TALLY_JEMALLOC}>)
+
+function(tally_add_objects name)
+    add_library(${name} OBJECT ${TALLY_SOURCES})
+    target_link_libraries(${name} PRIVATE tally_internal Threads::Threads)
+    target_compile_options(${name} PRIVATE -fno-semantic-interposition)
+    set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON C_VISIBILITY_PRESET hidden)
+endfunction()
+
+function(tally_add_library name kind objects)
+    add_library(${name} ${kind} $<TARGET_OBJECTS:${objects}>)
+    target_include_directories(${name} PUBLIC
+        $<BUILD_INTERFACE:${Tally_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
+    target_link_libraries(${name} PUBLIC Threads::Threads)
+    foreach(path short IN ZIP_LISTS TALLY_LINK_PATHS TALLY_LINK_NAMES)
+        target_link_libraries(${name} PRIVATE $<BUILD_INTERFACE:${path}>$<INSTALL_INTERFACE:${short}>)
+    endforeach()
+    if(TALLY_SANITIZE)
+        target_link_options(${name} INTERFACE -fsanitize=${TALLY_SANITIZE})
+    endif()
+endfunction()

@@ -1,0 +1,29 @@
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(CHECK IMPORTED_TARGET check)
+if(NOT CHECK_FOUND)
+    message(FATAL_ERROR "The tests need Check. On Debian, install check, or configure with -DBUILD_TESTING=OFF.")
+endif()
+
+# The same sources, with yield points, fault injection, and switches that remove rules of the protocols.
+tally_add_objects(tally_testing_objects)
+target_compile_definitions(tally_testing_objects PRIVATE TALLY_TESTING=1)
+tally_add_library(tally_testing STATIC tally_testing_objects)
+target_compile_definitions(tally_testing INTERFACE TALLY_TESTING=1)
+target_link_libraries(tally_testing INTERFACE tally_internal)
+
+file(GLOB support_sources CONFIGURE_DEPENDS support/*.c)
+add_library(tally_test_support OBJECT ${support_sources})
+target_link_libraries(tally_test_support PUBLIC tally_testing PkgConfig::CHECK ${CMAKE_DL_LIBS})
+target_compile_definitions(tally_test_support PUBLIC TALLY_SOURCE_DIR="${Tally_SOURCE_DIR}"
+    PRIVATE SUITE_SANITIZE="${TALLY_SANITIZE}")
+
+file(GLOB test_sources CONFIGURE_DEPENDS *_test.c)
+foreach(source ${test_sources})
+    cmake_path(GET source STEM name)
+    add_executable(${name} ${source})
+    target_link_libraries(${name} PRIVATE tally_test_support)
+    add_test(NAME ${name} COMMAND ${name})
+    set_tests_properties(${name} PROPERTIES LABELS unit TIMEOUT 900 SKIP_RETURN_CODE 77)
+endforeach()
+
+tally_add_folders(stress scheme models docs fuzz package)
