@@ -8,6 +8,7 @@ option(TALLY_JEMALLOC "Take memory from jemalloc, not from mmap" ON)
 option(TALLY_INSTALL "Install the libraries and their package files" ${PROJECT_IS_TOP_LEVEL})
 option(TALLY_WERROR "Make warnings errors" OFF)
 option(TALLY_FUZZ "Build the libFuzzer programs (needs clang)" OFF)
+option(TALLY_VALGRIND "Add tests that run under valgrind" OFF)
 set(TALLY_SANITIZE "" CACHE STRING "Sanitizers: address, undefined or thread, with commas between")
 
 if(PROJECT_IS_TOP_LEVEL)
@@ -50,4 +51,9 @@ if(TALLY_SANITIZE)
     set(TALLY_JEMALLOC OFF) # The sanitizers cannot follow jemalloc's memory or its locks.
     add_compile_options(-fsanitize=${TALLY_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer)
     add_link_options(-fsanitize=${TALLY_SANITIZE})
+endif()
+
+if(TALLY_VALGRIND)
+    set(TALLY_JEMALLOC OFF)
+    add_compile_options(-gdwarf-4) # valgrind 3.19 cannot read clang's DWARF 5.
 endif()

@@ -17,6 +17,17 @@ target_link_libraries(tally_test_support PUBLIC tally_testing PkgConfig::CHECK $
 target_compile_definitions(tally_test_support PUBLIC TALLY_SOURCE_DIR="${Tally_SOURCE_DIR}"
     PRIVATE SUITE_SANITIZE="${TALLY_SANITIZE}")
 
+# Runs a program under memcheck, in builds that ask for it.
+function(tally_add_valgrind_test name target)
+    if(TALLY_VALGRIND)
+        find_program(TALLY_VALGRIND_PROGRAM valgrind REQUIRED)
+        add_test(NAME valgrind_${name} COMMAND ${TALLY_VALGRIND_PROGRAM} --quiet --error-exitcode=1 --fair-sched=yes
+            --leak-check=full --show-leak-kinds=definite --errors-for-leak-kinds=definite
+            $<TARGET_FILE:${target}> ${ARGN})
+        set_tests_properties(valgrind_${name} PROPERTIES LABELS valgrind TIMEOUT 1800 SKIP_RETURN_CODE 77)
+    endif()
+endfunction()
+
 file(GLOB test_sources CONFIGURE_DEPENDS *_test.c)
 foreach(source ${test_sources})
     cmake_path(GET source STEM name)
@@ -24,6 +35,7 @@ foreach(source ${test_sources})
     target_link_libraries(${name} PRIVATE tally_test_support)
     add_test(NAME ${name} COMMAND ${name})
     set_tests_properties(${name} PROPERTIES LABELS unit TIMEOUT 900 SKIP_RETURN_CODE 77)
+    tally_add_valgrind_test(${name} ${name})
 endforeach()
 
 tally_add_folders(stress scheme models docs fuzz package)
