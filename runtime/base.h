@@ -45,6 +45,9 @@ TL_INLINE uint64_t tl_excess(uint64_t a, uint64_t b) {
 /* Monotonic time in nanoseconds. */
 uint64_t tl_now(void);
 
+/* For the `reserved` words of public structs. */
+bool tl_all_zero(const uint64_t *words, size_t count);
+
 /* Fills `error`, which may be NULL, and returns false. */
 bool tl_fail(tally_error *error, tally_status status, const char *format, ...) TL_PRINTF(3);
 
@@ -54,6 +57,6 @@ _Noreturn void tl_abort(const char *format, ...) TL_PRINTF(1) TL_COLD;
 /* Sleeps while *word == expected, for at most timeout_ns unless that is TL_FOREVER. May return early. */
 #define TL_FOREVER UINT64_MAX
 void tl_futex_wait(uint32_t *word, uint32_t expected, uint64_t timeout_ns);
-void tl_futex_wake(uint32_t *word);
+void tl_futex_wake(uint32_t *word); /* Wakes every sleeper. */
 
 #endif

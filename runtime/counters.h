@@ -41,6 +41,7 @@
     X(max_pause_ns, "The longest of those pauses")                                                           \
     X(max_handshake_ns, "The most CPU time that one thread's handshake took")                                \
     X(wait_ns, "Time that mutators waited because they outran the collector")                                \
+    X(dropped_events, "Events that the callback missed because its queue was full")                          \
     X(warnings, "Warnings raised")
 
 #define TL_PAUSE_BUCKETS 64

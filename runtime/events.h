@@ -8,7 +8,8 @@
 /* A track is a row of the timeline. Each mutator has its own, numbered from TL_TRACK_MUTATORS. */
 enum { TL_TRACK_COLLECTOR, TL_TRACK_CYCLES, TL_TRACK_COLLECTIONS, TL_TRACK_MUTATORS };
 
-/* Sets heap->events. Fails, naming the setting and the file, if a file cannot be opened. */
+/* Sets heap->events, to NULL if nobody listens. Fails, naming the setting and the file, if a file cannot be
+ * opened. */
 bool tl_events_open(tally_heap *heap, tally_error *error);
 
 /* Delivers what is queued, and completes and closes the files. */

@@ -9,9 +9,10 @@
 
 /* Fixed once the heap runs. */
 typedef struct tl_options {
-    uint64_t heap_limit;     /* UINT64_MAX: none. */
-    uint64_t nursery;        /* 0: off. */
-    bool nursery_is_default; /* Then the caches choose its size, and it grows while much survives. */
+    uint64_t heap_limit;         /* UINT64_MAX: none. */
+    uint64_t heap_limit_percent; /* 0 unless the limit came from a percentage. */
+    uint64_t nursery;            /* 0: off. */
+    bool nursery_is_default;     /* Then the caches choose its size, and it grows while much survives. */
     uint64_t epoch_bytes;
     uint64_t growth;
     uint64_t region_cap; /* UINT64_MAX: none. */
@@ -33,5 +34,8 @@ typedef struct tl_option_warnings {
 /* `config` is not NULL. */
 bool tl_options_read(tl_options *options, const tally_config *config, tl_option_warnings *warnings,
                      tally_error *error);
+
+/* What the setting that tally_describe_setting gives for `index` takes, as errors and the docs put it. */
+const char *tl_options_takes(size_t index);
 
 #endif

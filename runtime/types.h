@@ -2,7 +2,7 @@
 #ifndef TL_TYPES_H
 #define TL_TYPES_H
 
-#include "runtime/base.h"
+#include "runtime/type_names.h"
 
 #include <pthread.h>
 
@@ -32,6 +32,7 @@ typedef struct tl_types {
     tl_type *table; /* TL_MAX_TYPES entries. It never moves, so readers need no lock. */
     uint32_t count; /* Released after the entry is written. Entry 0 is never used. */
     pthread_mutex_t lock;
+    tl_type_names names;
 } tl_types;
 
 bool tl_types_init(tally_heap *heap, tally_error *error);
@@ -40,7 +41,7 @@ void tl_types_destroy(tally_heap *heap);
 /* The fewest bytes that cover the type's slots. */
 size_t tl_type_min_bytes(const tl_type *type);
 
-/* Whether the declarations let an object of type `source` hold one of type `target`. */
+/* Whether the declarations let an object of type `source` hold one of type `target`. Takes no lock. */
 bool tl_type_may_hold(tally_heap *heap, tally_type source, tally_type target);
 
 #endif

@@ -1,0 +1,307 @@
+#include "runtime/events.h"
+
+#include "runtime/heap.h"
+#include "runtime/output.h"
+#include "runtime/text.h"
+#include "runtime/timeline.h"
+
+#include <errno.h>
+#include <inttypes.h>
+
+#define QUEUE_LENGTH 256
+#define KEPT_FOR_WARNINGS 32
+#define MESSAGE_BYTES 480
+
+typedef struct record {
+    tally_event_kind kind;
+    uint64_t start_ns, duration_ns, heap_bytes;
+    char message[MESSAGE_BYTES];
+} record;
+
+typedef struct sink {
+    FILE *file; /* NULL if it was never asked for, or has failed. */
+    const char *setting, *path;
+} sink;
+
+/* Exists only if somebody listens. The lock guards every field. */
+typedef struct tl_events {
+    pthread_mutex_t lock;
+    sink log, timeline;
+    bool tracing; /* Fixed. There was a timeline at the start. */
+    bool delivering;
+    size_t first;
+    size_t count;   /* Also read without the lock, as a hint. */
+    record queue[]; /* A ring, if there is a callback. */
+} tl_events;
+
+static const char *const kind_names[] = {
+    [TALLY_EVENT_WARNING] = "warning", [TALLY_EVENT_EPOCH] = "epoch",     [TALLY_EVENT_TRIAL] = "trial",
+    [TALLY_EVENT_MARKING] = "marking", [TALLY_EVENT_COLLECT] = "collect", [TALLY_EVENT_WAIT] = "wait",
+    [TALLY_EVENT_TRIM] = "trim",
+};
+
+static void write_log(FILE *file, const record *event) {
+    uint64_t ms = (event->start_ns + event->duration_ns) / TL_MS, us = event->duration_ns / TL_US;
+    fprintf(file, "[tally %" PRIu64 ".%03" PRIu64 "s] %s: %s", ms / 1000, ms % 1000, kind_names[event->kind],
+            event->message);
+    if (event->kind != TALLY_EVENT_WARNING)
+        fprintf(file, " (%" PRIu64 ".%03" PRIu64 " ms, heap %" PRIu64 " KiB)", us / 1000, us % 1000,
+                event->heap_bytes / TL_KIB);
+    fputc('\n', file);
+}
+
+static void write_timeline(FILE *file, const record *event, uint64_t track) {
+    const char *name = kind_names[event->kind];
+    if (event->kind == TALLY_EVENT_WARNING)
+        tl_timeline_instant(file, name, event->start_ns, event->message);
+    else
+        tl_timeline_span(file, name, track, event->start_ns, event->duration_ns, event->message);
+    tl_timeline_heap(file, event->start_ns + event->duration_ns, event->heap_bytes);
+}
+
+static void enqueue(tally_heap *heap, const record *event) {
+    tl_events *events = heap->events;
+    size_t room = event->kind == TALLY_EVENT_WARNING ? QUEUE_LENGTH : QUEUE_LENGTH - KEPT_FOR_WARNINGS;
+    if (events->count >= room) {
+        TL_ADD(heap->counters.dropped_events, 1);
+        return;
+    }
+    events->queue[(events->first + events->count) % QUEUE_LENGTH] = *event;
+    TL_WRITE(events->count, events->count + 1);
+}
+
+/* Flushes, and gives the file up if a write has failed. Returns 0, or an errno value once for each sink. */
+static int flush(sink *to) {
+    if (!to->file || (!ferror(to->file) && fflush(to->file) == 0))
+        return 0;
+    int failure = errno ? errno : EIO;
+    tl_output_abandon(to->file);
+    to->file = NULL;
+    return failure;
+}
+
+/* Takes the lock, so the caller must not hold it. */
+static void report(tally_heap *heap, const sink *failed, int failure) {
+    if (failure)
+        tl_warn(heap, "%s: cannot write '%.300s', so it ends here: %s", failed->setting, failed->path,
+                strerror(failure));
+}
+
+static void emit(tally_heap *heap, tally_event_kind kind, uint64_t track, uint64_t start, const char *format,
+                 va_list arguments) {
+    int saved = errno;
+    tl_events *events = heap->events;
+    record event = {.kind = kind,
+                    .start_ns = tl_excess(start, heap->created),
+                    .duration_ns = kind == TALLY_EVENT_WARNING ? 0 : tl_excess(tl_now(), start),
+                    .heap_bytes = TL_READ(heap->counters.heap_bytes)};
+    tl_text_line(event.message, sizeof event.message, format, arguments);
+
+    pthread_mutex_lock(&events->lock);
+    if (heap->config.on_event)
+        enqueue(heap, &event);
+    if (events->log.file)
+        write_log(events->log.file, &event);
+    int log_failure = flush(&events->log);
+    if (events->timeline.file)
+        write_timeline(events->timeline.file, &event, track);
+    int timeline_failure = flush(&events->timeline);
+    pthread_mutex_unlock(&events->lock);
+
+    report(heap, &events->log, log_failure);
+    report(heap, &events->timeline, timeline_failure);
+    errno = saved;
+}
+
+void tl_event(tally_heap *heap, tally_event_kind kind, uint64_t track, uint64_t start, const char *format,
+              ...) {
+    if (TL_LIKELY(!heap->events))
+        return;
+    va_list arguments;
+    va_start(arguments, format);
+    emit(heap, kind, track, start, format, arguments);
+    va_end(arguments);
+}
+
+void tl_warn(tally_heap *heap, const char *format, ...) {
+    TL_ADD(heap->counters.warnings, 1);
+    if (!heap->events)
+        return;
+    va_list arguments;
+    va_start(arguments, format);
+    emit(heap, TALLY_EVENT_WARNING, TL_TRACK_COLLECTOR, tl_now(), format, arguments);
+    va_end(arguments);
+}
+
+/* Returns the timeline with the lock held, or NULL if there is none. */
+static FILE *lock_timeline(tl_events *events) {
+    if (TL_LIKELY(!events) || !events->tracing)
+        return NULL;
+    pthread_mutex_lock(&events->lock);
+    if (events->timeline.file)
+        return events->timeline.file;
+    pthread_mutex_unlock(&events->lock);
+    return NULL;
+}
+
+/* Spans are frequent, so they wait in the buffer for the next event. */
+static void unlock_timeline(tally_heap *heap) {
+    tl_events *events = heap->events;
+    int failure = ferror(events->timeline.file) ? flush(&events->timeline) : 0;
+    pthread_mutex_unlock(&events->lock);
+    report(heap, &events->timeline, failure);
+}
+
+void tl_events_span(tally_heap *heap, const char *name, uint64_t track, uint64_t start, uint64_t end) {
+    FILE *file = lock_timeline(heap->events);
+    if (!file)
+        return;
+    int saved = errno;
+    tl_timeline_span(file, name, track, tl_excess(start, heap->created), tl_excess(end, start), NULL);
+    unlock_timeline(heap);
+    errno = saved;
+}
+
+void tl_events_name_track(tally_heap *heap, uint64_t track, const char *name) {
+    FILE *file = lock_timeline(heap->events);
+    if (!file)
+        return;
+    tl_timeline_name(file, track, name);
+    unlock_timeline(heap);
+}
+
+/* Called with the lock, which it drops while the embedder runs. */
+static void deliver_first(tally_heap *heap) {
+    tl_events *events = heap->events;
+    record next = events->queue[events->first];
+    TL_WRITE(events->count, events->count - 1);
+    events->first = events->count ? (events->first + 1) % QUEUE_LENGTH : 0; /* Touch few pages. */
+    pthread_mutex_unlock(&events->lock);
+    tally_event event = {.kind = next.kind,
+                         .start_ns = next.start_ns,
+                         .duration_ns = next.duration_ns,
+                         .heap_bytes = next.heap_bytes,
+                         .message = next.message};
+    int saved = errno;
+    heap->config.on_event(&event, heap->config.data);
+    errno = saved;
+    pthread_mutex_lock(&events->lock);
+}
+
+void tl_events_deliver(tally_heap *heap) {
+    tl_events *events = heap->events;
+    if (TL_LIKELY(!events || !TL_READ(events->count)))
+        return;
+    pthread_mutex_lock(&events->lock);
+    if (!events->delivering) {
+        events->delivering = true;
+        /* Only those queued by now, or a busy collector could keep this thread here for good. */
+        for (size_t left = events->count; left && events->count; left--)
+            deliver_first(heap);
+        events->delivering = false;
+    }
+    pthread_mutex_unlock(&events->lock);
+}
+
+static bool refuse(const sink *failed, tally_error *error) {
+    return tl_fail(error, TALLY_ERROR_SYSTEM, "%s: cannot open '%.300s': %s", failed->setting, failed->path,
+                   strerror(errno));
+}
+
+static bool is_stderr(const sink *log) {
+    return strcmp(log->path, "stderr") == 0;
+}
+
+static bool open_log(sink *log, tally_error *error) {
+    if (!*log->path)
+        return true;
+    log->file = is_stderr(log) ? tl_output_stderr() : tl_output_open(log->path, TL_OUTPUT_APPEND);
+    return log->file || refuse(log, error);
+}
+
+static bool open_timeline(tally_heap *heap, tally_error *error) {
+    sink *timeline = &heap->events->timeline;
+    if (!*timeline->path)
+        return true;
+    timeline->file = tl_output_open(timeline->path, TL_OUTPUT_EXCLUSIVE);
+    if (!timeline->file && errno != EWOULDBLOCK)
+        return refuse(timeline, error);
+    if (!timeline->file) {
+        tl_warn(heap, "%s: another heap is writing '%.300s', so this one has no timeline", timeline->setting,
+                timeline->path);
+        return true;
+    }
+    heap->events->tracing = true;
+    tl_timeline_begin(timeline->file);
+    tl_events_name_track(heap, TL_TRACK_COLLECTOR, "collector");
+    tl_events_name_track(heap, TL_TRACK_CYCLES, "cycle search");
+    tl_events_name_track(heap, TL_TRACK_COLLECTIONS, "full collections");
+    return true;
+}
+
+bool tl_events_open(tally_heap *heap, tally_error *error) {
+    const tl_options *options = &heap->options;
+    heap->events = NULL;
+    if (!heap->config.on_event && !*options->log && !*options->timeline)
+        return true;
+    size_t queue_bytes = heap->config.on_event ? QUEUE_LENGTH * sizeof(record) : 0;
+    tl_events *events = tl_malloc(&heap->memory, sizeof *events + queue_bytes);
+    if (!events)
+        return tl_fail(error, TALLY_ERROR_MEMORY, "no memory for the queue of events");
+    *events = (tl_events){.log = {.setting = "TALLY_LOG", .path = options->log},
+                          .timeline = {.setting = "TALLY_TIMELINE", .path = options->timeline}};
+    pthread_mutex_init(&events->lock, NULL);
+    heap->events = events;
+    if (open_log(&events->log, error) && open_timeline(heap, error))
+        return true;
+    tl_events_close(heap);
+    return false;
+}
+
+static void close_sink(tally_heap *heap, sink *to) {
+    FILE *file = to->file;
+    to->file = NULL;
+    if (file)
+        report(heap, to, tl_output_close(file));
+}
+
+void tl_events_close(tally_heap *heap) {
+    tl_events *events = heap->events;
+    if (!events)
+        return;
+    if (events->timeline.file)
+        tl_timeline_end(events->timeline.file);
+    close_sink(heap, &events->timeline);
+    close_sink(heap, &events->log);
+    tl_events_deliver(heap);
+    pthread_mutex_destroy(&events->lock);
+    tl_free(&heap->memory, events);
+    heap->events = NULL;
+}
+
+void tl_events_before_fork(tally_heap *heap) {
+    if (heap->events)
+        pthread_mutex_lock(&heap->events->lock);
+}
+
+static void disown(sink *inherited) {
+    if (inherited->file)
+        tl_output_abandon(inherited->file);
+    inherited->file = NULL;
+}
+
+void tl_events_after_fork(tally_heap *heap, bool in_child) {
+    tl_events *events = heap->events;
+    if (in_child)
+        heap->options.stats[0] = '\0';
+    if (!events)
+        return;
+    if (in_child) {
+        if (!is_stderr(&events->log))
+            disown(&events->log);
+        disown(&events->timeline);
+        events->delivering = false;
+        TL_WRITE(events->count, 0); /* The parent delivers these. */
+    }
+    pthread_mutex_unlock(&events->lock);
+}

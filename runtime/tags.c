@@ -1,0 +1,77 @@
+#include "runtime/tags.h"
+
+#include <inttypes.h>
+
+#define MOST_TAG_BITS 6
+#define WINDOW (1u << MOST_TAG_BITS)
+
+/* Bits in which the addresses of objects differ, even if all are aligned to 16 bytes. */
+#define ADDRESS_BITS UINT64_C(0x00007FFFFFFFFFF0)
+
+#define REFUSE(...) tl_fail(error, TALLY_ERROR_INVALID, "config.tags." __VA_ARGS__)
+
+static bool check(const tally_tags *tags, tally_error *error) {
+    if (!tl_all_zero(tags->reserved, TL_COUNT_OF(tags->reserved)))
+        return REFUSE("reserved must be zero");
+    if (tags->match & ~tags->mask)
+        return REFUSE("match has bits outside mask, so no value could be a reference");
+    if (tags->mask & ADDRESS_BITS)
+        return REFUSE("mask covers bits 4 to 46, which addresses need");
+    if (tags->address_mask && (~tags->address_mask & ADDRESS_BITS))
+        return REFUSE("address_mask must keep bits 4 to 46, which addresses need");
+    if (tags->tag_bits > MOST_TAG_BITS)
+        return REFUSE("tag_bits is %" PRIu32 ", but takes at most %d", tags->tag_bits, MOST_TAG_BITS);
+    if (!tags->tag_bits)
+        return (!tags->reference_tags && !tags->tag_shift) ||
+               REFUSE("tag_bits must be set if reference_tags or tag_shift is");
+    if (tags->tag_shift > 64 - tags->tag_bits)
+        return REFUSE("tag_shift is %" PRIu32 ", which puts the tag past bit 63", tags->tag_shift);
+    if (!tags->reference_tags)
+        return REFUSE("reference_tags is 0, so no value could be a reference");
+    if (tags->tag_bits < MOST_TAG_BITS && tags->reference_tags >> (1u << tags->tag_bits))
+        return REFUSE("reference_tags names a tag that does not fit in tag_bits");
+    return true;
+}
+
+/* The inline test reads a whole window, so the bits above the tag must make no difference. */
+static uint64_t expand(const tally_tags *tags) {
+    if (!tags->tag_bits)
+        return UINT64_MAX;
+    uint64_t references = 0;
+    for (unsigned window = 0; window < WINDOW; window++)
+        references |= (tags->reference_tags >> (window % (1u << tags->tag_bits)) & 1) << window;
+    return references;
+}
+
+/* Looks for bits that turn an object into a reference to itself. */
+static bool find_reference_tag(tl_options *options, const tally_tags *tags, tally_error *error) {
+    const tally_fast_tags *fast = &options->tags;
+    bool any_reference = false;
+    for (uint64_t tag = 0; tag < UINT64_C(1) << tags->tag_bits; tag++) {
+        uint64_t bits = fast->match | tag << fast->shift;
+        if ((bits & fast->mask) != fast->match || !(fast->references >> (bits >> fast->shift) % WINDOW & 1))
+            continue;
+        any_reference = true;
+        if (!(bits & fast->address_mask)) {
+            options->reference_tag = bits;
+            return true;
+        }
+    }
+    return any_reference ? REFUSE("address_mask must clear the bits that mark a reference")
+                         : REFUSE("reference_tags has no tag that agrees with mask and match");
+}
+
+bool tl_tags_prepare(tl_options *options, const tally_tags *tags, tally_error *error) {
+    if (!check(tags, error))
+        return false;
+    tally_fast_tags *fast = &options->tags;
+    *fast = (tally_fast_tags){.mask = tags->mask,
+                              .match = tags->match,
+                              .address_mask = tags->address_mask ? tags->address_mask : UINT64_MAX,
+                              .references = expand(tags),
+                              .shift = tags->tag_shift};
+    uint64_t field = ((UINT64_C(1) << tags->tag_bits) - 1) << tags->tag_shift;
+    bool bare_is_reference = !fast->match && (fast->references & 1);
+    fast->plain = bare_is_reference ? fast->mask | field | ~fast->address_mask : UINT64_MAX;
+    return find_reference_tag(options, tags, error);
+}
