@@ -41,11 +41,23 @@ enum { MAIN_WORKLOADS = WORKLOAD_queue + 1, WORKLOAD_COUNT = WORKLOAD_mixed + 1 
 
 typedef enum backend_id { ON_TALLY, ON_BOEHM, ON_MANUAL, BACKEND_COUNT } backend_id;
 
-#define COUNTERS(X)                                                                                          \
-    X(epochs)                                                                                                \
-    X(published_objects)                                                                                     \
-    X(logged_updates) X(freed_by_count) X(freed_by_region) X(freed_by_trial) X(freed_by_marking) X(trials)   \
-        X(trial_visits) X(marking_visits) X(collector_ns) X(wait_ns) X(max_pause_ns) X(max_handshake_ns)
+/* clang-format off */
+#define COUNTERS(X) \
+    X(epochs) \
+    X(published_objects) \
+    X(logged_updates) \
+    X(freed_by_count) \
+    X(freed_by_region) \
+    X(freed_by_trial) \
+    X(freed_by_marking) \
+    X(trials) \
+    X(trial_visits) \
+    X(marking_visits) \
+    X(collector_ns) \
+    X(wait_ns) \
+    X(max_pause_ns) \
+    X(max_handshake_ns)
+/* clang-format on */
 
 /* Those that every back end has, and then Tally's counters. */
 #define MEASURES(X) X(wall_ns) X(cpu_ns) X(peak_rss_bytes) X(p999_gap_ns) X(worst_gap_ns)
@@ -60,7 +72,7 @@ typedef enum figure_id {
 
 enum { MEASURE_COUNT = FIGURE_worst_gap_ns + 1 };
 
-/* Requests and results cross a pipe, so they hold no pointers. */
+/* Requests and results cross a socket, so they hold no pointers. */
 typedef struct request {
     workload_id workload;
     backend_id backend;

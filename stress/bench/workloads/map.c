@@ -90,8 +90,9 @@ static uint64_t run(worker *w, void *maps) {
         sum += find(read, random_below(w, keys));
         tick(w);
     }
-    for (size_t step = updates + 1; BY_HAND && step < updates + VERSIONS; step++)
-        release_version(versions[step % VERSIONS], versions[(step + 1) % VERSIONS]);
+    if (BY_HAND)
+        for (size_t step = updates + 1; step < updates + VERSIONS; step++)
+            release_version(versions[step % VERSIONS], versions[(step + 1) % VERSIONS]);
     store(w, maps, (slot *)maps + w->task.index, versions[updates % VERSIONS]);
     unkeep(w, &roots);
     return sum;

@@ -72,16 +72,16 @@ static uint64_t run(worker *w, void *shared) {
     size_t places = kept_count(w) / w->task.mutators;
     uint64_t sum = 0;
     for (size_t rings = share(w, RINGS, 1); rings; rings--) {
-        node *ring = build(w), *dropped = ring;
+        node *ring = build(w);
         sum += sum_backwards(ring);
         if (random_below(w, KEEP_ONE_IN) == 0) {
             slot *place = &table[w->task.index * places + random_below(w, places)];
             if (BY_HAND)
-                dropped = load(place);
+                release_ring(load(place));
             store(w, table, place, ring);
+        } else if (BY_HAND) {
+            release_ring(ring);
         }
-        if (BY_HAND)
-            release_ring(dropped);
         tick(w);
     }
     return sum;
