@@ -17,7 +17,6 @@
 #define DAY_MS UINT64_C(86400000)
 #define LEAST_HEAP TL_MIB
 #define CGROUP_PERCENT 85
-#define NO_LIMIT "none off unlimited"
 
 typedef struct setting setting;
 
@@ -78,7 +77,8 @@ static bool set_cap(const setting *s, uint64_t value, tl_options *options) {
 }
 
 static bool cap_from_text(const setting *s, const char *text, tl_options *options) {
-    return tl_value_is(text, NO_LIMIT) ? s->kind->set(s, 0, options) : number_from_text(s, text, options);
+    return tl_value_is(text, "none off unlimited") ? s->kind->set(s, 0, options)
+                                                   : number_from_text(s, text, options);
 }
 
 /* ---- The heap limit and the nursery ------------------------------------------------------------------ */
@@ -123,8 +123,10 @@ static bool set_nursery(const setting *s, uint64_t value, tl_options *options) {
 }
 
 static bool nursery_from_text(const setting *s, const char *text, tl_options *options) {
+    if (tl_value_is(text, "off none"))
+        return set_nursery(s, 0, options);
     if (!tl_value_is(text, "auto"))
-        return cap_from_text(s, text, options);
+        return number_from_text(s, text, options);
     options->nursery = TL_MIB;
     options->nursery_is_default = true;
     return true;
@@ -177,9 +179,13 @@ static bool set_path(const setting *s, const char *path, tl_options *options) {
     return snprintf(place(s, options), TL_PATH_BYTES, "%s", path) < TL_PATH_BYTES;
 }
 
-/* So that a variable can turn off a file that the program asked for. */
+/* Nobody means a file named "off" or "1". Only the log has somewhere to go when it is simply on. */
 static bool path_from_text(const setting *s, const char *text, tl_options *options) {
-    return set_path(s, tl_value_is(text, "none off") ? "" : text, options);
+    uint64_t on;
+    if (!tl_value_switch(text, &on) && !tl_value_is(text, "none"))
+        return set_path(s, text, options);
+    return on ? s->option == offsetof(tl_options, log) && set_path(s, "stderr", options)
+              : set_path(s, "", options);
 }
 
 static bool path_from_config(const setting *s, const void *field, tl_options *options) {
@@ -211,7 +217,7 @@ static const kind as_path = {path_from_text, path_from_config, show_path, NULL, 
 #define FIELDS(name, option) #name, offsetof(tally_config, name), offsetof(tl_options, option)
 #define FIELD(name) FIELDS(name, name)
 #define SWITCH(name) FIELD(name), &as_switch, 0, 1, "on or off"
-#define PATH(name) FIELD(name), &as_path, 0, 0, "a path of under 4096 bytes", "none"
+#define PATH(name) FIELD(name), &as_path, 0, 0, "a path of under 4096 bytes, or none", "none"
 
 static const setting table[] = {
     {FIELD(heap_limit_percent), &as_share, 0, 100, "a percentage from 1 to 100, none or auto", "auto",
