@@ -70,8 +70,12 @@ TALLY_FAST uint64_t tally_fast_state(const void *object) {
     return __atomic_load_n((const uint64_t *)object - 1, __ATOMIC_RELAXED) & TALLY_FAST_MASK;
 }
 
+TALLY_FAST tally_fast_hold *tally_fast_hold_of(tally_mutator *m, void *value) {
+    return &m->holds[((uintptr_t)value >> 3) % TALLY_FAST_HOLDS];
+}
+
 TALLY_FAST void tally_fast_count(tally_mutator *m, void *value, int64_t count) {
-    tally_fast_hold *hold = &m->holds[((uintptr_t)value >> 3) % TALLY_FAST_HOLDS];
+    tally_fast_hold *hold = tally_fast_hold_of(m, value);
     if (TALLY_LIKELY((hold->value == value) | (hold->count == 0))) {
         hold->value = value;
         hold->count += count;

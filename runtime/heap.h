@@ -13,6 +13,8 @@ struct tally_heap {
     struct tl_events *events;
     struct tl_logs *logs;
     struct tl_pace *pace;
+    struct tl_handles *handles;
+    struct tl_lifetimes *lifetimes;
     struct tl_registry *registry;
     struct tl_collector *collector;
     tl_memory memory;

@@ -9,7 +9,7 @@
 
 typedef struct tl_memory {
     unsigned arena;
-    int flags;
+    int flags; /* For mallocx. 0: there is no arena. */
 } tl_memory;
 
 bool tl_memory_init(tl_memory *memory, tally_error *error);
@@ -20,6 +20,9 @@ void *tl_malloc(tl_memory *memory, size_t bytes);
 void *tl_calloc(tl_memory *memory, size_t bytes);
 void *tl_realloc(tl_memory *memory, void *old, size_t bytes);
 void tl_free(tl_memory *memory, void *pointer);
+
+/* As tl_calloc, aligned to 16 bytes, for memory that is about to be used: it keeps warm pages. */
+void *tl_zeroed(tl_memory *memory, size_t bytes);
 
 /* TL_CHUNK_BYTES, aligned to that size, with any contents. */
 void *tl_chunk_map(tl_memory *memory);

@@ -3,6 +3,7 @@
 #include "runtime/heap.h"
 
 #include <hwloc.h>
+#include <unistd.h>
 
 #define LEAST_NURSERY (256 * TL_KIB)
 #define MOST_NURSERY TL_MIB
@@ -31,6 +32,16 @@ static bool discover(hwloc_topology_t machine) {
     return hwloc_topology_load(machine) == 0;
 }
 
+/* Some virtual machines list no caches in /sys, and libc can still ask the CPU. 0 if unknown. */
+static uint64_t l2_from_libc(hwloc_topology_t machine) {
+    long bytes = 0;
+#ifdef _SC_LEVEL2_CACHE_SIZE
+    bytes = sysconf(_SC_LEVEL2_CACHE_SIZE);
+#endif
+    bool made_up = hwloc_obj_get_info_by_name(hwloc_get_root_obj(machine), "SyntheticDescription");
+    return bytes > 0 && !made_up ? (uint64_t)bytes : 0;
+}
+
 /* Mutators may run on any allowed core, so the smallest share counts. */
 static size_t choose_nursery(const tl_topology *topology) {
     hwloc_topology_t machine = topology->machine;
@@ -42,7 +53,9 @@ static size_t choose_nursery(const tl_topology *topology) {
         int cores = hwloc_get_nbobjs_inside_cpuset_by_type(machine, cache->cpuset, HWLOC_OBJ_CORE);
         least = tl_min(least, cache->attr->cache.size / (uint64_t)(cores > 0 ? cores : 1));
     }
-    return least == UINT64_MAX ? 0 : tl_max(LEAST_NURSERY, tl_min(least, MOST_NURSERY));
+    if (least == UINT64_MAX)
+        least = l2_from_libc(machine);
+    return least ? tl_max(LEAST_NURSERY, tl_min(least, MOST_NURSERY)) : 0;
 }
 
 static bool may_bind_memory(const tl_topology *topology) {

@@ -6,9 +6,8 @@
 
 typedef struct tl_topology tl_topology;
 
-/* Takes milliseconds and may rebind the caller for a moment, so only the collector thread calls it, and not
- * at start-up. Covers only the CPUs that the caller may run on. NULL on failure, which the calls below
- * accept. */
+/* Takes milliseconds, mostly to load plugins, so only the collector thread calls it, and not at start-up.
+ * Covers only the CPUs that the caller may run on. NULL on failure, which the calls below accept. */
 tl_topology *tl_topology_load(tally_heap *heap);
 void tl_topology_destroy(tally_heap *heap, tl_topology *topology);
 

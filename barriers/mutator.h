@@ -1,0 +1,78 @@
+/* One thread's attachment to a heap. "The thread" below is its own thread or, while that is blocked and being
+ * served, the collector. */
+#ifndef TL_MUTATOR_H
+#define TL_MUTATOR_H
+
+#include "runtime/space.h"
+#include "runtime/tables.h"
+
+typedef TL_VECTOR(tl_object *) tl_objects;
+
+/* The roots that the collector counts for one thread, or for the globals. */
+typedef struct tl_report {
+    tl_objects standing, fresh;
+    uint64_t digest, fresh_digest; /* Tell whether anything changed. */
+} tl_report;
+
+/* The blocks of one size class that a thread owns, in the order in which it allocates from them. */
+typedef struct tl_bin {
+    tl_block *first, *current;
+    tally_fast_span span; /* For the classes, and the modes, that the inline path does not serve. */
+} tl_bin;
+
+typedef struct tl_mutator {
+    tally_mutator fast;
+    tally_heap *heap;
+
+    /* The thread's: what it records. */
+    uint64_t epoch; /* The last handshake that it answered. What it does now belongs to the next. */
+    tl_header mark; /* The TL_MARK bit of the objects that it publishes. */
+    struct tl_buffer *buffer;
+    void **log_end;   /* As fast.log_end, which verify mode sets so that the inline path never logs. */
+    tl_objects batch; /* ROOM TO PUBLISH: it has a place for every private object, so a store cannot fail. */
+    tl_map holds;     /* Retains less releases that did not fit in fast.holds. */
+    uint64_t objects; /* Published since the last hand-over. */
+    uint64_t bytes;   /* Likewise. */
+    uint64_t unreported; /* Pressure not yet added to the heap's. */
+    uint64_t debt;       /* Pressure added since the thread last checked its pace. */
+
+    /* The thread's: its nursery. */
+    size_t nursery_bytes; /* What it may allocate between two emptyings. */
+    size_t offered_bytes, offered_cells;
+    size_t root_count;       /* At the last emptying. */
+    size_t survivor_bytes;   /* Published from roots since the nursery was last resized. */
+    tl_objects born;         /* When the heap is checked: every private object. */
+    TL_VECTOR(void *) words; /* For conservative scans: a copy of the C stack. */
+    void *stack_low, *stack_high;
+    bool served;  /* The collector is acting for it. */
+    bool blocked; /* As `state` says, but only its own thread uses this. */
+    bool in_finalizer, in_callback, forking;
+    tl_bin bins[TL_CLASSES];
+
+    /* Shared with the collector. See threads/handshake.h. */
+    _Alignas(TL_LINE) uint64_t state;
+    pthread_mutex_t serving;
+    tl_link link; /* Under the registry's lock, as is the name. */
+    char name[64];
+    uint64_t track;
+
+    /* Under the lock of threads/exit.c. */
+    tl_link thread_link;
+
+    /* The collector's. */
+    tl_link epoch_link;
+    tl_report report;
+    bool gone;   /* It has answered since it detached. */
+    bool warned; /* About not polling. */
+} tl_mutator;
+
+TL_INLINE tl_mutator *tl_inner(tally_mutator *m) {
+    return (tl_mutator *)m;
+}
+
+/* A value that refers to the object, however the heap tags its values. */
+TL_INLINE void *tl_encode(const tally_heap *heap, void *object) {
+    return object ? (void *)((uintptr_t)object | heap->options.reference_tag) : NULL;
+}
+
+#endif

@@ -1,0 +1,81 @@
+/* The words through which mutators and the collector signal each other. Pressure is bytes published, logged
+ * or charged: a measure of the work that the collector will have. collector/pacing.c sets the levels, and
+ * threads/throttle.c obeys them. */
+#ifndef TL_PACE_H
+#define TL_PACE_H
+
+#include "barriers/mutator.h"
+
+typedef enum tl_sleep { TL_AWAKE, TL_NAPPING, TL_DORMANT /* With no timer for an epoch set. */ } tl_sleep;
+
+typedef struct tl_pace {
+    /* Fixed. The calls lead up to the collector. */
+    bool (*work)(tally_heap *heap);    /* Does one slice of its work, unless another thread is at it. */
+    void (*apply_logs)(tl_mutator *m); /* Applies a few buffers ahead of their epoch, to free them. */
+    void (*revive)(tally_heap *heap);  /* Starts its thread again, after fork. */
+    uint64_t granule;                  /* How much pressure a mutator gathers before it reports. */
+    unsigned cpus;
+
+    /* The collector's. */
+    _Alignas(TL_LINE) uint64_t epoch_at; /* The pressure at which an epoch is due. */
+    uint64_t slow_at, stop_at; /* Where mutators start to wait, and where they wait until relieved. */
+    uint64_t collections_begun, collections_done;
+    uint32_t progress;  /* A futex, raised when any of those changes. */
+    uint32_t idle_bell; /* The bell when the collector last found nothing to do. */
+    bool threadless;    /* It has no thread, so mutators do all its work. */
+    bool needs_revival;
+    bool tight;     /* Memory is short: nurseries give their blocks back. */
+    size_t nursery; /* The default size. */
+    struct tl_topology *topology;
+
+    /* Everyone's. */
+    _Alignas(TL_LINE) uint64_t pressure;
+    uint64_t collections_wanted;
+    uint32_t bell;       /* A futex, raised when the collector may have work. */
+    uint32_t sleep;      /* A tl_sleep. */
+    uint32_t active;     /* A mutator has done something since the last epoch began. */
+    uint32_t running;    /* Mutators that are not blocked. */
+    uint32_t waiters;    /* On `progress`. */
+    uint32_t offers;     /* Times that a mutator offered to help. */
+    int last_cpu;        /* Where a mutator last took a block. */
+    bool near_limit;     /* The embedder has been told. */
+    bool starved;        /* A log buffer could not be allocated. */
+    uint64_t trim_until; /* Collections up to this one end with a trim. */
+} tl_pace;
+
+/* Whether the collector thread would have to take a CPU from a mutator. Then the mutators do its work. */
+TL_INLINE bool tl_pace_crowded(const tally_heap *heap) {
+    const tl_pace *pace = heap->pace;
+    return TL_READ(pace->threadless) || (heap->options.helping && TL_READ(pace->running) >= pace->cpus);
+}
+
+TL_INLINE bool tl_pace_work_due(const tl_pace *pace) {
+    return TL_READ(pace->bell) != TL_READ(pace->idle_bell);
+}
+
+/* Says that there is work. The thread sleeps on if mutators will do it, unless the call is urgent. */
+void tl_pace_ring(tally_heap *heap, bool urgent);
+
+/* Says that an epoch should follow in due course. */
+void tl_pace_nudge(tally_heap *heap);
+
+/* Adds the mutator's pressure to the heap's, and has it check its pace at its next safepoint if need be. */
+void tl_pace_report(tl_mutator *m);
+
+TL_INLINE void tl_pace_add(tl_mutator *m, uint64_t bytes) {
+    m->unreported += bytes;
+    if (m->unreported >= m->heap->pace->granule)
+        tl_pace_report(m);
+}
+
+/* Asks for a full collection. It is over when collections_done reaches the result. */
+uint64_t tl_pace_request(tally_heap *heap);
+
+/* Has the next full collection to begin give all free memory back. */
+void tl_pace_request_trim(tally_heap *heap);
+
+/* Read `progress`, test the condition, and then wait with what was read. */
+void tl_pace_await(tl_pace *pace, uint32_t progress, uint64_t timeout_ns);
+void tl_pace_announce(tl_pace *pace);
+
+#endif

@@ -1,0 +1,30 @@
+/* Publication: how private objects become shared.
+ *
+ * NO SHARED TO PRIVATE. No shared object points at a private one, and only its own thread can reach a private
+ * one. So a thread sees every edge among the objects that it publishes, with no race, and can count them.
+ *
+ * BORN COUNTED. Every object is published with a count of at least one. So a count of zero always means dead,
+ * even to a collector that meets the object in a slot before its log entry. */
+#ifndef TL_PUBLISH_H
+#define TL_PUBLISH_H
+
+#include "barriers/log.h"
+
+/* Publishes a private object and all the private objects that it reaches. Its count includes one reference
+ * from `source`, which the caller must then log as TL_EDGE_COUNTED. Returns the bytes published. */
+size_t tl_publish_from(tl_mutator *m, tl_object *object, const tl_object *source);
+
+/* The same for an object that only a root holds. It lives through the next epoch. */
+size_t tl_publish_rooted(tl_mutator *m, tl_object *object);
+
+/* Makes an object that has no references in it, or to it, shared from the start. A large one comes with the
+ * header from tl_born_header already. */
+tl_header tl_born_header(const tl_mutator *m, tally_type type, bool immortal);
+void tl_publish_born(tl_mutator *m, tl_object *object, tl_header header, bool immortal);
+
+TL_INLINE void tl_ensure_shared(tl_mutator *m, tl_object *object) {
+    if (!(tl_header_of(object) & TL_SHARED))
+        tl_publish_rooted(m, object);
+}
+
+#endif

@@ -1,0 +1,24 @@
+/* A thread's roots: frames, scanners and counted roots. */
+#ifndef TL_ROOTS_H
+#define TL_ROOTS_H
+
+#include "barriers/mutator.h"
+
+/* Visits the roots of the frames from `top` down to, and not including, `bottom`. */
+void tl_frames_visit(const tally_frame *top, const tally_frame *bottom, tally_root_fn *visit, void *context);
+
+/* Logs the retains and releases that have not cancelled, and publishes their objects. Returns the bytes that
+ * it published. */
+size_t tl_holds_flush(tl_mutator *m);
+
+/* Every handle of a heap, so that destroying the heap frees them. */
+typedef struct tl_handles {
+    pthread_mutex_t lock;
+    struct tl_handle_page *pages;
+    tally_handle *unused;
+} tl_handles;
+
+bool tl_handles_create(tally_heap *heap);
+void tl_handles_destroy(tally_heap *heap);
+
+#endif

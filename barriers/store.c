@@ -1,0 +1,102 @@
+/* The write barrier, beyond its inline path.
+ *
+ * EVERY EDGE ONCE. A store into a shared object exchanges the slot atomically. So however threads race, each
+ * value that enters a slot is logged as new exactly once, and as old exactly once, by whoever displaced it.
+ * The two entries can be in different threads' logs, and the second can arrive an epoch before the first.
+ * That is why decrements wait. No safepoint comes between an exchange and its entry, so a handshake hands
+ * over both. */
+#include "barriers/publish.h"
+#include "barriers/verify.h"
+#include "runtime/checkers.h"
+#include "runtime/testing.h"
+
+/* The object of a value, if references to it are counted. */
+static tl_object *counted(const tl_mutator *m, void *value) {
+    tl_object *object = tl_decode(&m->fast.tags, value);
+    return object && !tl_is_immortal(tl_header_of(object)) ? object : NULL;
+}
+
+static void log_store(tl_mutator *m, tl_object *object, unsigned flags, void *old, tl_object *target) {
+    TL_YIELD("between a store and its entry");
+    if (target || counted(m, old))
+        tl_log_edge(m, object, flags, old, target);
+}
+
+static bool is_shared(tl_mutator *m, tl_object *object, const tally_slot *slot, void *value) {
+    if (TL_UNLIKELY(m->heap->options.verify))
+        tl_verify_store(m, object, slot, value);
+    return tl_header_of(object) & TL_SHARED;
+}
+
+void *tally_exchange(tally_mutator *mutator, void *object, tally_slot *slot, void *value) {
+    tl_mutator *m = tl_inner(mutator);
+    if (!is_shared(m, object, slot, value)) {
+        void *old = slot->private_word;
+        slot->private_word = value;
+        return old;
+    }
+    tl_object *target = counted(m, value);
+    unsigned flags = 0;
+    if (target && !(tl_header_of(target) & TL_SHARED)) {
+        tl_publish_from(m, target, object);
+        flags = TL_EDGE_COUNTED;
+    }
+    tl_host_release(slot);
+    /* Pairs with tally_load. It is seq_cst because tally.h promises that to VMs with volatile fields. */
+    void *old = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_SEQ_CST);
+    tl_host_acquire(slot);
+    log_store(m, object, flags, old, target);
+    return old;
+}
+
+void tally_store_slow(tally_mutator *m, void *object, tally_slot *slot, void *value) {
+    (void)tally_exchange(m, object, slot, value);
+}
+
+bool tally_compare_exchange(tally_mutator *mutator, void *object, tally_slot *slot, void **expected,
+                            void *value) {
+    tl_mutator *m = tl_inner(mutator);
+    bool shared = is_shared(m, object, slot, value);
+    tl_object *target = shared ? counted(m, value) : NULL;
+    if (target) /* The edge may never exist, so it cannot be counted in advance. */
+        tl_ensure_shared(m, target);
+    tl_host_release(slot);
+    bool stored = __atomic_compare_exchange_n(&slot->private_word, expected, value, false, __ATOMIC_SEQ_CST,
+                                              __ATOMIC_SEQ_CST); /* As in tally_exchange. */
+    tl_host_acquire(slot);
+    if (stored && shared)
+        log_store(m, object, 0, *expected, target);
+    return stored;
+}
+
+/* A store that changes nothing needs no entry. It takes effect at the load. */
+static void store_if_new(tally_mutator *m, void *object, tally_slot *slot, void *value) {
+    if (tally_load(slot) != value)
+        tally_store(m, object, slot, value);
+}
+
+void tally_copy(tally_mutator *m, void *object, tally_slot *to, const tally_slot *from, size_t count) {
+    bool backwards = (uintptr_t)to - (uintptr_t)from < count * sizeof *to;
+    for (size_t n = 0; n < count; n++) {
+        size_t i = backwards ? count - 1 - n : n;
+        store_if_new(m, object, &to[i], tally_load(&from[i]));
+    }
+}
+
+void tally_fill(tally_mutator *m, void *object, tally_slot *to, void *value, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        store_if_new(m, object, &to[i], value);
+}
+
+void tally_publish(tally_mutator *mutator, void *value) {
+    tl_mutator *m = tl_inner(mutator);
+    tl_object *object = tl_argument(m, value, "published");
+    if (!object || tl_is_immortal(tl_header_of(object)))
+        return;
+    /* The receiver may have answered the handshake already, and the sender may let go before it answers. The
+     * entry is then all that tells a trial or a marking that the object is in use. */
+    if (tl_header_of(object) & TL_SHARED)
+        tl_log_operation(m, TL_OP_TOUCH, 0, object);
+    else
+        tl_publish_rooted(m, object);
+}

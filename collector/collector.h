@@ -1,0 +1,410 @@
+/* The collector: a state machine that tl_collector_step advances by one slice.
+ *
+ * All that is here belongs to whoever holds `lock`. That is the collector thread, or a mutator that is
+ * helping it, and "the collector" means either. An object dies on the first of these rungs that can take it:
+ *
+ *   1. In its nursery, unseen                        threads/nursery.c
+ *   2. Its count reaches zero                        epoch.c, counts.h, reclaim.c
+ *   3. Its region's count reaches zero               regions.c, splits.c
+ *   4. A trial finds it in a dead cycle              trial.c, verdict.c, and colors.h for whom to try
+ *   5. Marking finds it unreachable                  marking.c */
+#ifndef TL_COLLECTOR_H
+#define TL_COLLECTOR_H
+
+#include "barriers/lifetimes.h"
+#include "barriers/log.h"
+#include "barriers/pace.h"
+#include "runtime/scan.h"
+#include "runtime/testing.h"
+#include "threads/handshake.h"
+
+/* The work of one slice, in slots and objects. */
+#define TL_SLICE 4096
+
+/* How many objects ahead the collector prefetches. */
+#define TL_AHEAD 16
+
+/* With work pending and too little pressure, an epoch begins this often. */
+#define TL_TIMER_NS (50 * TL_MS)
+
+/* For counters that only the collector writes. */
+#define TL_BUMP(c, counter, amount)                                                                          \
+    TL_WRITE((c)->heap->counters.counter, TL_READ((c)->heap->counters.counter) + (uint64_t)(amount))
+
+/* ---- Epochs ---- */
+
+/* Decrements that wait. `source` is an object or one of these, with the number of repeats in its top 16 bits.
+ */
+enum { TL_FROM_ROOT, TL_FROM_HOLD };
+#define TL_REPEAT_SHIFT 48
+
+typedef struct tl_late {
+    uintptr_t source;
+    tl_object *target;
+} tl_late;
+
+/* The decrements logged in one epoch, and a filter that holds their sources. */
+#define TL_SOURCE_BITS 19
+typedef struct tl_delayed {
+    TL_VECTOR(tl_late) decrements;
+    uint64_t *sources;
+    bool has_sources;
+} tl_delayed;
+
+/* The epoch whose decrements are due, the one being applied, and the next, from threads that have answered.
+ */
+#define TL_EPOCHS_IN_FLIGHT 3
+
+typedef enum tl_epoch_phase { TL_BETWEEN, TL_ASKING, TL_INCREMENTING, TL_DECREMENTING } tl_epoch_phase;
+
+typedef struct tl_epochs {
+    tl_epoch_phase phase;
+    uint64_t applied; /* The last epoch whose increments are all in. */
+    uint64_t done;    /* The last whose due decrements are in too. */
+    uint64_t wanted;  /* Epochs up to this one begin without waiting for pressure. */
+    uint64_t began;   /* When the last one did. */
+    uint64_t entries; /* Applied since the last one ended. */
+    bool changed;     /* Those entries, or the reports, changed anything. */
+    bool early;       /* Buffers are being applied ahead of their epoch. */
+    tl_link buffers;  /* Taken from the queue, oldest first. */
+    size_t cursor;    /* In the due decrements. */
+    size_t roots;     /* In the reports of the last epoch. */
+    tl_delayed delayed[TL_EPOCHS_IN_FLIGHT];
+    uint32_t recent[1024]; /* While `early`: where an equal decrement may be waiting already. */
+    tl_report globals;
+} tl_epochs;
+
+/* ---- Freeing ---- */
+
+typedef enum tl_chore { TL_FREE, TL_BREAK, TL_RECHECK, TL_CHORE_MASK } tl_chore;
+
+typedef struct tl_reclaim {
+    TL_VECTOR(uintptr_t) stack; /* Each is an object plus a tl_chore. */
+    bool overflowed;            /* Some objects with a count of zero are not on it. */
+    tl_cursor cursor;
+    tl_chore chore;   /* The cursor's. */
+    tl_object *limbo; /* Freed sources of decrements that still wait, linked by their first words. */
+    bool exposed;     /* An object of an acyclic type, with slots, has been freed. */
+} tl_reclaim;
+
+/* ---- Regions ---- */
+
+typedef uint32_t tl_label; /* A region's number. 0: none. */
+
+typedef struct tl_region {
+    int64_t count; /* References from outside. */
+    tl_object **members;
+    uint32_t size, capacity;
+    uint32_t freed;     /* Members that are freed, but whose cells are held. */
+    uint32_t deletions; /* Inside, since it was last counted. */
+    uint64_t settles;   /* It is provisional until this epoch is applied. */
+    tl_label next;      /* In a list of the table's. */
+    bool listed;
+    bool waited;  /* It has been dead for an epoch. */
+    bool spoiled; /* It has a noted member, so its count says nothing of its death. */
+} tl_region;
+
+#define TL_SPARE_CLASSES 9
+
+typedef struct tl_regions {
+    TL_VECTOR(tl_region) table;
+    tl_label unused, now, later; /* Lists: free entries, those to attend to, and those for the next epoch. */
+    size_t live, dirty;          /* How many regions there are, and how many have deletions. */
+    int64_t credit;              /* What merges and splits may still cost, unless they pay. */
+    size_t sweep;                /* The next entry for a split of all that are dirty, or 0. */
+    struct {
+        void *first;
+        size_t count;
+    } spare[TL_SPARE_CLASSES]; /* Member arrays, by the logarithm of their capacity. */
+} tl_regions;
+
+/* ---- Cycles ---- */
+
+typedef struct tl_suspects {
+    size_t count;
+    tl_block *blocks; /* Their maps say which cells to look at. */
+    tl_link large;
+} tl_suspects;
+
+typedef enum tl_trial_phase {
+    TL_TRIAL_NONE,
+    TL_TRIAL_GATHER,
+    TL_TRIAL_GROW,
+    TL_TRIAL_RECORD,
+    TL_TRIAL_VALIDATE,
+    TL_TRIAL_BLACKEN,
+    TL_TRIAL_FINISH
+} tl_trial_phase;
+
+typedef struct tl_member {
+    tl_object *object;
+    union {
+        int32_t outside; /* Its count when it was visited, less its recorded edges in. */
+        uint32_t next;   /* Once it is black: in the list of those whose edges are still to follow. */
+    };
+    uint32_t first_edge;
+    tl_anchor anchor;
+    bool shaded : 1, black : 1, was_suspect : 1;
+    bool claimed : 1; /* Its strong edge comes from a member. */
+    bool requeue : 1; /* It is a suspect again if it survives. */
+} tl_member;
+
+typedef struct tl_member_loss {
+    uint32_t member;
+    tl_anchor key;
+} tl_member_loss;
+
+typedef struct tl_trial {
+    tl_trial_phase phase;
+    bool exhaustive; /* For ephemerons: it follows every edge. */
+    bool abandoned;  /* It grew too large. */
+    TL_VECTOR(tl_member) members;
+    TL_VECTOR(uint32_t) edges;        /* Member numbers, in the order of their sources. */
+    TL_VECTOR(tl_member_loss) losses; /* Edges into members that went while it ran. */
+    tl_block *blocks;                 /* Of suspects, still to gather. */
+    size_t limit, next, dead;
+    uint64_t validated; /* The last epoch that validated it. */
+    unsigned pass;
+    uint32_t worklist; /* Black members whose edges are still to follow. */
+    tl_cursor cursor;
+} tl_trial;
+
+typedef enum tl_marking_phase {
+    TL_MARKING_NONE,
+    TL_MARKING_ASKED, /* It begins with the next epoch. */
+    TL_MARKING_ROOTS, /* That epoch is under way. From here until the sweep, increments shade. */
+    TL_MARKING_TRACE,
+    TL_MARKING_SPARE, /* Tracing from dead objects that have finalizers. */
+    TL_MARKING_SWEEP
+} tl_marking_phase;
+
+typedef struct tl_marking {
+    tl_marking_phase phase;
+    tl_header black; /* The TL_MARK bit of a marked object. */
+    tl_objects stack;
+    bool overflowed; /* Some grey objects are not on it. */
+    tl_cursor cursor;
+    tl_walk walk;
+    tl_note *finalizers;
+    size_t visits, dead;
+} tl_marking;
+
+/* What a trial and a marking have in common. Only one of them runs at a time. */
+typedef struct tl_search {
+    bool shading;       /* Increments go through its barrier. */
+    uint64_t last_read; /* The last epoch that had begun when it read a slot. */
+    unsigned rounds;    /* Of validation. */
+    uint64_t began;
+    unsigned skip_trials; /* This many searches go straight to marking. */
+} tl_search;
+
+typedef struct tl_notes {
+    tl_note **buckets;
+    unsigned bits;
+    size_t count, ephemerons;
+    uint64_t round;
+} tl_notes;
+
+/* ---- Policy ---- */
+
+typedef struct tl_pacing {
+    uint64_t epoch_pressure;          /* When the last epoch began. */
+    uint64_t retired;                 /* Pressure whose work is done. */
+    int64_t free_quota, search_quota; /* Work that comes before the next epoch. */
+    unsigned unsettled;               /* Epochs to go before the heap is at rest. */
+    bool stalled, warned;
+    uint64_t last_change, last_trim;
+    bool trimmed;   /* Since the last change. */
+    size_t surplus; /* Empty blocks still to give back. */
+
+    uint64_t baseline, allowance; /* A search is due when live bytes pass their sum. */
+    uint64_t search_pressure;     /* When the last search ended. */
+    uint64_t rest_until;          /* No search for idleness alone begins before this time. */
+    int64_t credit;               /* Visits that the mutators' work has paid for. */
+    bool unsearched;              /* Something has changed since the last search began. */
+} tl_pacing;
+
+typedef enum tl_stage {
+    TL_STAGE_NONE,
+    TL_STAGE_SETTLE,
+    TL_STAGE_SPLIT,
+    TL_STAGE_SEARCH,
+    TL_STAGE_DRAIN,
+    TL_STAGE_REPAIR,
+    TL_STAGE_END
+} tl_stage;
+
+/* One pass down the rungs: a full collection, or a search that pacing asked for. */
+typedef struct tl_collection {
+    tl_stage stage;
+    bool full;
+    uint64_t until; /* The stage waits for this epoch. */
+    uint64_t began, freed_before;
+    unsigned rounds;
+} tl_collection;
+
+typedef struct tl_collector {
+    tally_heap *heap;
+    const tl_type *types;
+    tally_fast_tags tags;
+    bool colors;
+
+    tl_epochs epochs;
+    tl_map spilled; /* What does not fit in a header's count. */
+    tl_map holds;   /* Handles, retains, immortal objects, and objects that wait for a finalizer. */
+    tl_reclaim reclaim;
+    tl_regions regions;
+    tl_suspects suspects;
+    tl_search search;
+    tl_trial trial;
+    tl_marking marking;
+    tl_notes notes;
+    tl_pacing pacing;
+    tl_collection collection;
+
+    /* What the collector does when it has no memory for its own records. Each errs towards keeping objects.
+     */
+    bool lossy;          /* Some counts are too high for good, so each full collection marks. */
+    bool spills_unknown; /* `spilled` lacks some, so a count that has spilled never comes down. */
+    bool holds_unknown;  /* `holds` lacks some, so nothing may be freed by marking. */
+    bool crippled;       /* A fork left an update unlogged, so nothing shared may be freed at all. */
+
+    _Alignas(TL_LINE) pthread_mutex_t lock;
+    uint32_t lock_waiters;      /* The thread makes way for these between slices. */
+    pthread_mutex_t world_lock; /* Held while the mutators are. */
+    uint64_t audited;           /* The last collection that an audit followed. */
+    pthread_t thread;
+    bool has_thread, stopping, knows_machine, forked_cleanly;
+    tl_link process_link; /* In the list of heaps that fork must look after. */
+} tl_collector;
+
+/* ---- service.c ---- */
+
+/* One slice. Returns false if there was nothing to do. The caller holds the lock. */
+bool tl_collector_step(tl_collector *c);
+void tl_collector_lock(tl_collector *c);
+void tl_collector_unlock(tl_collector *c);
+
+/* Fills in the calls of tl_pace. */
+void tl_service_connect(tl_collector *c);
+bool tl_service_start(tl_collector *c, tally_error *error);
+void tl_service_stop(tl_collector *c);
+
+/* ---- heap.c ---- */
+
+/* As tally_heap_create. With no thread, nothing moves but by tl_collector_step, or when a mutator waits. */
+tally_heap *tl_heap_create(const tally_config *config, bool with_thread, tally_error *error);
+
+/* ---- epoch.c ---- */
+
+void tl_epoch_begin(tl_collector *c);
+bool tl_epoch_step(tl_collector *c);
+
+/* Applies a few buffers ahead of their epoch. Returns false if there were none. */
+bool tl_epoch_apply_early(tl_collector *c);
+
+/* At the heap's end: frees the buffers that were never applied, and what their entries own. */
+void tl_epochs_discard(tl_collector *c);
+
+/* Asks for `count` more epochs to begin, and returns the number of the last. */
+uint64_t tl_epochs_want(tl_collector *c, unsigned count);
+
+/* ---- apply.c, reports.c ---- */
+
+/* Applies a buffer's increments, and puts its decrements by. */
+void tl_apply_entries(tl_collector *c, const tl_buffer *buffer);
+void tl_discard_entries(tl_collector *c, const tl_buffer *buffer);
+void tl_apply_report(tl_collector *c, tl_buffer *buffer);
+
+/* Before an epoch's increments, the reports that it replaces retire. After them, the new ones stand. */
+void tl_reports_retire(tl_collector *c);
+void tl_reports_install(tl_collector *c);
+
+/* ---- delay.c ---- */
+
+/* Puts by a decrement that was logged in `epoch`, until the increments of the next are in. */
+void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *target);
+
+/* Applies a slice of the decrements of `epoch`. Returns false once they are all in. */
+bool tl_delayed_step(tl_collector *c, uint64_t epoch);
+void tl_delayed_shrink(tl_collector *c);
+bool tl_delayed_init(tl_collector *c);
+void tl_delayed_destroy(tl_collector *c);
+
+TL_INLINE tl_delayed *tl_delayed_of(tl_collector *c, uint64_t epoch) {
+    return &c->epochs.delayed[epoch % TL_EPOCHS_IN_FLIGHT];
+}
+
+/* Whether a decrement from this dead object may still be waiting. Any such was logged in the last epoch. */
+TL_INLINE bool tl_is_pending_source(tl_collector *c, const tl_object *object) {
+    const tl_delayed *delayed = tl_delayed_of(c, c->epochs.applied);
+    size_t bit = tl_hash(object, TL_SOURCE_BITS);
+    return delayed->has_sources && delayed->sources[bit / 64] & TL_BIT(bit % 64);
+}
+
+/* ---- reclaim.c ---- */
+
+/* Takes an object whose count has reached zero. */
+void tl_reclaim_zero(tl_collector *c, tl_object *object, tl_header header);
+
+/* Takes an object that a search found dead. Its slots are cleared, and its count then frees it. */
+void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header);
+
+/* Clears TL_PINNED, and takes the object if its count reached zero meanwhile. */
+void tl_unpin(tl_collector *c, tl_object *object);
+
+/* Lets a freed object's cell go, as soon as no decrement can look at it. */
+void tl_reclaim_release(tl_collector *c, tl_object *object, tl_header header);
+void tl_reclaim_end_limbo(tl_collector *c);
+
+/* Frees doomed objects whose counts are too high to do it. */
+void tl_reclaim_force(tl_collector *c);
+bool tl_reclaim_busy(const tl_collector *c);
+size_t tl_reclaim_step(tl_collector *c);
+
+/* ---- pacing.c ---- */
+
+void tl_pacing_init(tl_collector *c);
+bool tl_pacing_epoch_due(tl_collector *c);
+void tl_pacing_epoch(tl_collector *c);
+void tl_pacing_epoch_done(tl_collector *c);
+void tl_pacing_retire(tl_collector *c);
+void tl_pacing_watch_handshake(tl_collector *c);
+bool tl_pacing_search_due(tl_collector *c);
+void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead);
+
+/* How long the collector can sleep if nobody rings. */
+uint64_t tl_pacing_timeout(tl_collector *c);
+
+/* ---- trimming.c ---- */
+
+bool tl_trimming_step(tl_collector *c);
+void tl_trim_all(tl_collector *c);
+
+/* ---- collection.c ---- */
+
+bool tl_collection_step(tl_collector *c);
+
+/* ---- world.c ---- */
+
+/* Holds every mutator at a safepoint, applies all their logs, and returns with the collector's lock. The
+ * caller's own mutators must be blocked. With `at_rest`, it also waits until nothing is being freed or
+ * searched. It gives up after timeout_ns and returns false, but still with the lock. Either way
+ * tl_world_release must follow. */
+bool tl_world_hold(tl_collector *c, bool at_rest, uint64_t timeout_ns);
+void tl_world_release(tl_collector *c);
+
+/* While the world is held: visits each reference that a root counts for. `holder` is a thread's name, or says
+ * what other kind of root it is. */
+typedef void tl_root_visitor(tl_object *object, int64_t count, const char *holder, void *context);
+void tl_world_roots(tl_collector *c, tl_root_visitor *visit, void *context);
+
+/* ---- audit.c, fork.c ---- */
+
+/* Checks the counts, the regions and the colours against the heap. The world is held, at rest. */
+void tl_audit(tl_collector *c);
+
+bool tl_fork_watch(tl_collector *c);
+void tl_fork_forget(tl_collector *c);
+
+#endif

@@ -1,0 +1,54 @@
+/* Reference counts. A count covers the edges whose increments are applied and whose decrements are not, the
+ * standing reports, and the holds.
+ *
+ * ZERO IS FINAL. A decrement is applied only after all the increments of the next epoch. Whoever had a
+ * reference when that decrement was logged has since stored it, reported it, or dropped it. So when a count
+ * reaches zero, no thread has the object, and none can get it but through a weak reference. */
+#ifndef TL_COUNTS_H
+#define TL_COUNTS_H
+
+#include "collector/colors.h"
+#include "collector/regions.h"
+
+/* The whole count, with what has spilled. */
+uint64_t tl_count_of(const tl_collector *c, const tl_object *object, tl_header header);
+
+/* Adds to the count in a header. It does nothing for regions, colours or searches. */
+tl_header tl_count_add(tl_collector *c, tl_object *object, tl_header header, uint64_t amount);
+
+/* Forgets what has spilled, for an object that is freed with a count. */
+void tl_count_forget(tl_collector *c, const tl_object *object);
+
+/* Counts references that do not come from the heap. `anchor` is the kind of root, or TL_ANCHOR_LOST for
+ * references that are about to go again. Returns false for an immortal object, which has no count. */
+bool tl_count_root(tl_collector *c, tl_object *object, uint64_t amount, tl_anchor anchor);
+
+/* Holds take effect at once. Their decrements wait, and then come to tl_unhold. */
+void tl_hold(tl_collector *c, tl_object *object, uint64_t amount);
+void tl_unhold(tl_collector *c, tl_object *object);
+
+_Noreturn void tl_abort_corrupt(tl_collector *c, const tl_object *object) TL_COLD;
+void tl_decrement_slow(tl_collector *c, tl_object *object, tl_anchor key, tl_label from);
+
+/* Takes off an edge with this key, from a source in region `from`. A root has the key TL_ANCHOR_LOST. */
+TL_INLINE void tl_decrement(tl_collector *c, tl_object *object, tl_anchor key, tl_label from) {
+    const tl_header unusual = TL_SPECIAL | TL_SPILLED | TL_MEMBER | TL_LABELLED | TL_FREED;
+    tl_header header = tl_header_of(object);
+    if (TL_UNLIKELY((header & (unusual | TL_SHARED)) != TL_SHARED || !(header & TL_COUNT_MASK))) {
+        tl_decrement_slow(c, object, key, from);
+        return;
+    }
+    header -= TL_ONE;
+    tl_reclaim *reclaim = &c->reclaim;
+    if (header & TL_COUNT_MASK) {
+        tl_set_header(object, tl_lose_edge(c, object, header, key));
+    } else if (TL_LIKELY(!(header & (TL_QUEUED | TL_PINNED | TL_NOTED)) &&
+                         reclaim->stack.count < reclaim->stack.capacity)) {
+        tl_set_header(object, header);
+        reclaim->stack.items[reclaim->stack.count++] = (uintptr_t)object;
+    } else {
+        tl_reclaim_zero(c, object, header);
+    }
+}
+
+#endif

@@ -1,0 +1,112 @@
+/* The decrements that wait for the next epoch's increments. See ZERO IS FINAL.
+ *
+ * SOURCES STAY. A region classifies a decrement when it is applied, by the label that its source has then. So
+ * a source that is freed meanwhile keeps its cell, and its label, until its decrements are in. */
+#include "collector/counts.h"
+
+#define SOURCE_MASK (TL_BIT(TL_REPEAT_SHIFT) - 1)
+#define MOST_REPEATS (UINTPTR_MAX >> TL_REPEAT_SHIFT)
+#define KEPT_DECREMENTS 4096
+
+static bool repeat(tl_late *late, uintptr_t source, const tl_object *target) {
+    if (late->target != target || (late->source & SOURCE_MASK) != source ||
+        late->source >> TL_REPEAT_SHIFT == MOST_REPEATS)
+        return false;
+    late->source += TL_BIT(TL_REPEAT_SHIFT);
+    return true;
+}
+
+/* While no epoch can end, equal decrements are merged, so that a loop of stores takes bounded room. */
+static bool merge(tl_collector *c, tl_delayed *delayed, uintptr_t source, const tl_object *target) {
+    uint32_t *recent = &c->epochs.recent[tl_hash((const char *)target + 3 * source, 10)];
+    if (*recent < delayed->decrements.count && repeat(&delayed->decrements.items[*recent], source, target))
+        return true;
+    *recent = (uint32_t)delayed->decrements.count;
+    return false;
+}
+
+static bool grow(tl_collector *c, tl_delayed *delayed) {
+    size_t before = delayed->decrements.capacity;
+    bool grown = TL_RESERVE(&c->heap->memory, delayed->decrements, delayed->decrements.count + 1);
+    tl_logs_account(c->heap, (int64_t)((delayed->decrements.capacity - before) * sizeof(tl_late)));
+    return grown;
+}
+
+void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *target) {
+    tl_delayed *delayed = tl_delayed_of(c, epoch);
+    if (TL_UNLIKELY(c->crippled || (c->epochs.early && merge(c, delayed, source, target))))
+        return;
+    if (TL_UNLIKELY(delayed->decrements.count == delayed->decrements.capacity) && !grow(c, delayed)) {
+        /* The count stays too high. That frees nothing early, and marking frees the object in the end, unless
+         * it was a hold that went. */
+        c->lossy = true;
+        return;
+    }
+    delayed->decrements.items[delayed->decrements.count++] = (tl_late){source, target};
+    if (source > TL_FROM_HOLD && delayed->sources) {
+        size_t bit = tl_hash((const void *)source, TL_SOURCE_BITS);
+        delayed->sources[bit / 64] |= TL_BIT(bit % 64);
+        delayed->has_sources = true;
+    }
+}
+
+TL_INLINE void apply(tl_collector *c, uintptr_t source, tl_object *target) {
+    if (source > TL_FROM_HOLD) {
+        const tl_object *from = (const tl_object *)source;
+        tl_label label = tl_header_of(target) & TL_LABELLED ? tl_label_of(from, tl_header_of(from)) : 0;
+        tl_decrement(c, target, tl_key(from, c->colors), label);
+    } else if (source == TL_FROM_HOLD) {
+        tl_unhold(c, target);
+    } else {
+        tl_decrement(c, target, TL_ANCHOR_LOST, 0);
+    }
+}
+
+bool tl_delayed_step(tl_collector *c, uint64_t epoch) {
+    tl_delayed *delayed = tl_delayed_of(c, epoch);
+    size_t count = delayed->decrements.count, end = tl_min(count, c->epochs.cursor + TL_SLICE / 2);
+    const tl_late *lates = delayed->decrements.items;
+    for (size_t i = c->epochs.cursor; i < end; i++) {
+        if (i + TL_AHEAD < count)
+            tl_prefetch_header(lates[i + TL_AHEAD].target);
+        for (uintptr_t times = (lates[i].source >> TL_REPEAT_SHIFT) + 1; times; times--)
+            apply(c, lates[i].source & SOURCE_MASK, lates[i].target);
+    }
+    c->epochs.cursor = end;
+    if (end < count)
+        return true;
+    c->epochs.cursor = delayed->decrements.count = 0;
+    if (delayed->has_sources)
+        memset(delayed->sources, 0, TL_BIT(TL_SOURCE_BITS) / 8);
+    delayed->has_sources = false;
+    return false;
+}
+
+void tl_delayed_shrink(tl_collector *c) {
+    for (size_t i = 0; i < TL_EPOCHS_IN_FLIGHT; i++) {
+        tl_delayed *delayed = &c->epochs.delayed[i];
+        size_t before = delayed->decrements.capacity;
+        TL_SHRINK(&c->heap->memory, delayed->decrements, KEPT_DECREMENTS);
+        tl_logs_account(c->heap, -(int64_t)((before - delayed->decrements.capacity) * sizeof(tl_late)));
+    }
+}
+
+bool tl_delayed_init(tl_collector *c) {
+    for (size_t i = 0; i < TL_EPOCHS_IN_FLIGHT; i++) {
+        tl_delayed *delayed = &c->epochs.delayed[i];
+        if (!TL_RESERVE(&c->heap->memory, delayed->decrements, KEPT_DECREMENTS))
+            return false;
+        tl_logs_account(c->heap, KEPT_DECREMENTS * sizeof(tl_late));
+        if (c->heap->options.regions &&
+            !(delayed->sources = tl_calloc(&c->heap->memory, TL_BIT(TL_SOURCE_BITS) / 8)))
+            return false;
+    }
+    return true;
+}
+
+void tl_delayed_destroy(tl_collector *c) {
+    for (size_t i = 0; i < TL_EPOCHS_IN_FLIGHT; i++) {
+        TL_DISCARD(&c->heap->memory, c->epochs.delayed[i].decrements);
+        tl_free(&c->heap->memory, c->epochs.delayed[i].sources);
+    }
+}

@@ -1,0 +1,258 @@
+/* Concurrent tricolor marking of the whole heap, for when a trial would cover most of it.
+ *
+ *   1. The meaning of the mark bit flips as an epoch begins, so all is white. Each thread reports its roots,
+ * and from its handshake on publishes black objects, whose edges to older ones are logged as any are.
+ *   2. Trace from the roots and the holds. A grey object is black and pinned.
+ *   3. Validate, and go back to 2 if that shaded anything. See NO WHITE REACHABLE.
+ *   4. Clear weak references to white objects, and trace from those that have finalizers.
+ *   5. Sweep: break each white object, and let the counts free it.
+ *
+ * Tracing also anchors each object to the edge by which it was reached, which empties the deletion queue. */
+#include "collector/counts.h"
+#include "collector/notes.h"
+#include "collector/search.h"
+#include "runtime/events.h"
+
+#define KEPT_ITEMS 4096
+
+/* Edges whose targets are being fetched. A slice ends with none left. */
+typedef struct pipeline {
+    tl_collector *c;
+    tally_fast_tags tags;
+    tl_anchor key;
+    size_t in, out;
+    struct {
+        tl_object *object;
+        tl_anchor key;
+    } waiting[2 * TL_AHEAD];
+} pipeline;
+
+static void push(tl_collector *c, tl_object *object) {
+    c->marking.overflowed |= !TL_PUSH(&c->heap->memory, c->marking.stack, object);
+}
+
+TL_INLINE void grey(tl_collector *c, tl_object *object, tl_header header) {
+    bool leads_on = header & TL_NOTED || c->types[tl_header_type(header)].shape != TL_LEAF;
+    /* A doomed object has no edges, and may be pinned for another reason. */
+    leads_on &= !(header & TL_DOOMED);
+    tl_set_header(object, (header ^ TL_MARK) | (leads_on ? TL_PINNED : 0));
+    c->marking.visits++;
+    if (leads_on)
+        push(c, object);
+}
+
+TL_INLINE void reach(tl_collector *c, tl_object *object, tl_anchor key) {
+    tl_header header = tl_header_of(object);
+    if (TL_UNLIKELY((header & (TL_SHARED | TL_FREED)) != TL_SHARED))
+        tl_abort_corrupt(c, object);
+    if (!tl_is_white(c, header))
+        return;
+    header = tl_unsuspect(c, header);
+    grey(c, object, tl_is_rooted(tl_header_anchor(header)) ? header : tl_header_with_anchor(header, key));
+}
+
+void tl_marking_shade(tl_collector *c, tl_object *object, tl_anchor anchor) {
+    tl_header header = tl_header_of(object);
+    if (tl_is_rooted(tl_header_anchor(header)))
+        grey(c, object, header);
+    else if (tl_is_rooted(anchor))
+        grey(c, object, tl_header_with_anchor(tl_unsuspect(c, header), anchor));
+    else
+        grey(c, object, tl_suspect(c, object, header));
+}
+
+TL_INLINE void reach_oldest(pipeline *p) {
+    size_t at = p->out++ % TL_COUNT_OF(p->waiting);
+    reach(p->c, p->waiting[at].object, p->waiting[at].key);
+}
+
+TL_INLINE void follow(tally_slot *slot, void *context) {
+    pipeline *p = context;
+    tl_object *child = tl_slot_object(&p->tags, slot);
+    if (!child)
+        return;
+    __builtin_prefetch((tl_header *)(void *)child - 1);
+    if (p->in - p->out == TL_COUNT_OF(p->waiting))
+        reach_oldest(p);
+    size_t at = p->in++ % TL_COUNT_OF(p->waiting);
+    p->waiting[at].object = child;
+    p->waiting[at].key = p->key;
+}
+
+/* An ephemeron's edge is followed once it and its key are both marked, by whichever is scanned last. Returns
+ * whether the object's own slots are to be followed now. */
+static bool follow_notes(tl_collector *c, tl_object *object, tl_header header) {
+    for (tl_note *note = NULL;
+         c->notes.ephemerons && (note = tl_notes_find(c, object, TL_NOTE_WEAK, note));) {
+        tl_object *ephemeron = (tl_object *)tl_weak_of(note),
+                  *value = tl_slot_object(&c->tags, &tl_weak_of(note)->value);
+        if (value && !tl_is_white(c, tl_header_of(ephemeron)))
+            reach(c, value, tl_key(ephemeron, c->colors));
+    }
+    const tl_object *key = tl_weak_key(object, header);
+    return !key || !tl_is_white(c, tl_header_of(key));
+}
+
+static void find_grey(tl_object *object, tl_header header, void *context) {
+    if ((header & (TL_PINNED | TL_DOOMED)) == TL_PINNED)
+        push(context, object);
+}
+
+static size_t trace(tl_collector *c) {
+    tl_marking *marking = &c->marking;
+    if (!marking->stack.count && !marking->cursor.object) {
+        marking->overflowed = false;
+        tl_walk_all(c->heap->space, find_grey, c);
+    }
+    pipeline p = {.c = c, .tags = c->tags};
+    size_t work = 0;
+    while (work < TL_SLICE) {
+        tl_object *object = marking->cursor.object;
+        if (!object && !marking->stack.count) {
+            if (p.out == p.in)
+                break;
+            reach_oldest(&p);
+            continue;
+        }
+        if (!object) {
+            object = marking->stack.items[--marking->stack.count];
+            tl_header header = tl_header_of(object);
+            if (TL_UNLIKELY(header & TL_NOTED) && !follow_notes(c, object, header)) {
+                tl_unpin(c, object);
+                work++;
+                continue;
+            }
+            marking->cursor = (tl_cursor){object, 0};
+        }
+        p.key = tl_key(object, c->colors);
+        TL_YIELD("read a grey object");
+        if (tl_scan_slice(c->types, &marking->cursor, &work, follow, &p))
+            tl_unpin(c, object);
+    }
+    while (p.out != p.in)
+        reach_oldest(&p);
+    tl_search_has_read(c);
+    return work;
+}
+
+bool tl_marking_has_grey(const tl_collector *c) {
+    return c->marking.stack.count || c->marking.cursor.object || c->marking.overflowed;
+}
+
+void tl_marking_begin(tl_collector *c) {
+    c->search = (tl_search){.began = tl_now(), .skip_trials = c->search.skip_trials};
+    c->marking.phase = TL_MARKING_ASKED;
+    c->marking.visits = c->marking.dead = 0;
+}
+
+bool tl_marking_epoch_begins(tl_collector *c) {
+    if (c->marking.phase != TL_MARKING_ASKED)
+        return false;
+    c->marking.phase = TL_MARKING_ROOTS;
+    c->marking.black ^= TL_MARK;
+    c->search.shading = true;
+    c->search.last_read = c->heap->registry->epoch + 1;
+    return true;
+}
+
+static size_t shade_holds(tl_collector *c) {
+    for (size_t i = 0; i < c->holds.capacity; i++) {
+        tl_object *object = c->holds.entries[i].key;
+        tl_header header = object ? tl_header_of(object) : 0;
+        if (tl_is_immortal(header) && (header & TL_MARK) != c->marking.black)
+            grey(c, object, header);
+        else if (object && tl_is_white(c, header))
+            tl_marking_shade(c, object, TL_ANCHOR_HELD);
+    }
+    return c->holds.capacity + 1;
+}
+
+static bool is_to_white(const tl_collector *c, const tl_note *note, tl_note_kind kind) {
+    return note->kind == kind && tl_is_white(c, tl_header_of(note->object));
+}
+
+static void condemn(tl_collector *c, tl_note *note, void *context) {
+    if (is_to_white(c, note, TL_NOTE_WEAK) && !tl_weak_condemn(c, note, c->epochs.done)) {
+        tl_marking_shade(c, note->object, TL_ANCHOR_LOST);
+        *(bool *)context = false;
+    }
+}
+
+static void clear(tl_collector *c, tl_note *note, void *context) {
+    (void)context;
+    if (is_to_white(c, note, TL_NOTE_WEAK))
+        tl_weak_clear(c, note);
+}
+
+/* Staging one would shade its object, and hide the others that the object has. */
+static void choose_finalizer(tl_collector *c, tl_note *note, void *context) {
+    (void)context;
+    note->chosen = is_to_white(c, note, TL_NOTE_FINALIZER);
+}
+
+static void stage_finalizer(tl_collector *c, tl_note *note, void *context) {
+    (void)context;
+    if (note->chosen)
+        tl_finalizer_stage(c, note, &c->marking.finalizers);
+}
+
+static size_t decide(tl_collector *c) {
+    bool unread = true;
+    tl_weak_open(c);
+    tl_notes_each(c, condemn, &unread);
+    if (unread && tl_weak_commit(c)) {
+        tl_notes_each(c, clear, NULL);
+        tl_notes_each(c, choose_finalizer, NULL);
+        tl_notes_each(c, stage_finalizer, NULL);
+        c->marking.phase = TL_MARKING_SPARE;
+    }
+    return c->notes.count + 1;
+}
+
+static void sweep(tl_object *object, tl_header header, void *context) {
+    tl_collector *c = context;
+    if (tl_is_white(c, header) && !(header & TL_DOOMED) && tl_header_count(header)) {
+        c->marking.dead++;
+        TL_BUMP(c, freed_by_marking, 1);
+        tl_reclaim_doom(c, object, header);
+    }
+}
+
+static void end(tl_collector *c) {
+    tl_marking *marking = &c->marking;
+    marking->phase = TL_MARKING_NONE;
+    c->search.shading = false;
+    TL_SHRINK(&c->heap->memory, marking->stack, KEPT_ITEMS);
+    TL_BUMP(c, markings, 1);
+    TL_BUMP(c, marking_visits, marking->visits);
+    tl_event(c->heap, TALLY_EVENT_MARKING, TL_TRACK_CYCLES, c->search.began,
+             "marking visited %zu objects, and found %zu dead", marking->visits, marking->dead);
+    tl_pacing_search_done(c, marking->visits, marking->dead);
+}
+
+size_t tl_marking_step(tl_collector *c) {
+    tl_marking *marking = &c->marking;
+    if (marking->phase == TL_MARKING_ROOTS) {
+        marking->phase = TL_MARKING_TRACE;
+        return shade_holds(c);
+    }
+    if (tl_marking_has_grey(c))
+        return trace(c);
+    if (marking->phase == TL_MARKING_SWEEP) {
+        if (!tl_walk_slice(c->heap->space, &marking->walk, TL_SLICE, sweep, c))
+            end(c);
+        return TL_SLICE;
+    }
+    if (c->holds_unknown && marking->phase == TL_MARKING_TRACE) {
+        end(c); /* For good: no marking begins once a hold has gone unrecorded. */
+        return 1;
+    }
+    if (marking->phase == TL_MARKING_TRACE)
+        return decide(c);
+    tl_finalizers_ready(c->heap, marking->finalizers);
+    marking->finalizers = NULL;
+    marking->phase = TL_MARKING_SWEEP;
+    c->search.shading = false;
+    tl_walk_begin(c->heap->space, &marking->walk);
+    return 1;
+}

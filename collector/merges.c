@@ -1,0 +1,133 @@
+/* How regions grow: from a batch at publication, and by merging along logged edges. A merge adds the two
+ * counts, so older edges between the two stay counted, which NEVER TOO LOW allows. */
+#include "collector/counts.h"
+
+#define MOST_CREDIT ((int64_t)TL_MEMBER_CREDIT << 17)
+
+/* As in the paper: every edge merges, whatever it costs. */
+static bool is_uncapped(const tl_collector *c) {
+    return c->heap->options.region_cap == UINT64_MAX;
+}
+
+void tl_regions_earn(tl_collector *c, int64_t credit) {
+    const tl_options *options = &c->heap->options;
+    if (!options->regions)
+        return;
+    bool unpaid = is_uncapped(c) || (!options->trials && !options->marking);
+    c->regions.credit += credit;
+    if (unpaid || c->regions.credit > MOST_CREDIT)
+        c->regions.credit = MOST_CREDIT;
+}
+
+/* A large object is most often a table, and would tie all that it holds into one region. */
+static bool may_join(const tl_collector *c, tl_header header) {
+    tl_header barred = TL_SPECIAL | TL_NOTED | TL_DOOMED | (is_uncapped(c) ? 0 : TL_LARGE);
+    return (header & (barred | TL_SHARED)) == TL_SHARED && tl_may_cycle(c->types, header);
+}
+
+static size_t size_of(const tl_collector *c, tl_label label) {
+    return label ? tl_region_at(c, label)->size : 1;
+}
+
+static void add_object(tl_collector *c, tl_label label, tl_object *object) {
+    tl_region_at(c, label)->count += (int64_t)tl_count_of(c, object, tl_header_of(object));
+    tl_region_admit(c, label, object);
+}
+
+static void add_region(tl_collector *c, tl_label label, tl_label other) {
+    tl_region *into = tl_region_at(c, label), *from = tl_region_at(c, other);
+    for (uint32_t i = 0; i < from->size; i++)
+        if (TL_RULE(REGION_RELABEL) || !(tl_header_of(from->members[i]) & TL_FREED))
+            tl_region_admit(c, label, from->members[i]);
+    into->count += from->count;
+    into->settles = tl_max(into->settles, from->settles);
+    into->waited = false;
+    tl_region_set_deletions(c, into,
+                            (uint32_t)tl_min((uint64_t)into->deletions + from->deletions, UINT32_MAX));
+    if (from->listed)
+        tl_region_list(c, &c->regions.later, label);
+    tl_region_dissolve(c, other);
+}
+
+/* Puts two objects that share no region into one, the smaller side into the larger. Returns it, or 0. */
+static tl_label merge(tl_collector *c, tl_object *a, tl_object *b) {
+    if (size_of(c, tl_label_of(a, tl_header_of(a))) < size_of(c, tl_label_of(b, tl_header_of(b))) ||
+        !(tl_header_of(a) & TL_LABELLED)) {
+        tl_object *smaller = a;
+        a = b;
+        b = smaller;
+    }
+    tl_label label = tl_label_of(a, tl_header_of(a)), other = tl_label_of(b, tl_header_of(b));
+    size_t moved = a == b ? 0 : size_of(c, other), size = size_of(c, label) + moved;
+    if (size > c->heap->options.region_cap || !tl_label_prepare(c, a, tl_header_of(a)) ||
+        !tl_label_prepare(c, b, tl_header_of(b)))
+        return 0;
+    if (label ? !tl_region_reserve(c, tl_region_at(c, label), size) : !(label = tl_region_create(c, size)))
+        return 0;
+    if (!(tl_header_of(a) & TL_LABELLED))
+        add_object(c, label, a);
+    if (other)
+        add_region(c, label, other);
+    else if (a != b)
+        add_object(c, label, b);
+    /* There may have been other edges between the two, which a recount would find. */
+    tl_region *region = tl_region_at(c, label);
+    tl_region_set_deletions(c, region, (uint32_t)tl_max(region->deletions, 1));
+    tl_regions_earn(c, -(int64_t)(moved + 1) * TL_MEMBER_CREDIT / 2);
+    TL_BUMP(c, region_merges, a != b);
+    return label;
+}
+
+void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, bool counted) {
+    tl_header from = tl_header_of(source);
+    /* A batch that is hung on an object most often dies without it. */
+    if (counted && !(from & TL_LABELLED) && !is_uncapped(c))
+        return;
+    tl_header to = tl_header_of(target);
+    tl_label label = tl_label_of(target, to);
+    if (label) {
+        tl_region *region = tl_region_at(c, label);
+        bool inside = tl_label_of(source, from) == label;
+        /* A split may have read this edge, and taken it off, before it was ever counted. */
+        if (!counted && (!inside || (tl_region_is_provisional(c, region) && TL_RULE(SPLIT_INSIDE)))) {
+            region->count++;
+            tl_region_set_deletions(c, region, (uint32_t)tl_max(region->deletions, inside));
+        }
+        if (inside)
+            return;
+    }
+    if (c->regions.credit > 0 && may_join(c, from) && may_join(c, to) && (label = merge(c, source, target)))
+        tl_region_at(c, label)->count--; /* This edge is now inside. */
+}
+
+/* Another thread's log came first, and put some of the members in regions already. */
+static void merge_one_by_one(tl_collector *c, tl_object *const *members, size_t count) {
+    for (size_t i = 1; i < count; i++) {
+        tl_header first = tl_header_of(members[0]), header = tl_header_of(members[i]);
+        tl_label label = tl_label_of(members[0], first);
+        if ((!label || label != tl_label_of(members[i], header)) && may_join(c, first) && may_join(c, header))
+            merge(c, members[0], members[i]);
+    }
+}
+
+void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, size_t edges) {
+    for (size_t i = 0; i < count; i++)
+        tl_prefetch_header(members[i]);
+    for (size_t i = 0; i < count; i++) {
+        tl_header header = tl_header_of(members[i]);
+        if (header & TL_LABELLED) {
+            merge_one_by_one(c, members, count);
+            return;
+        }
+        if (!tl_label_prepare(c, members[i], header))
+            return;
+    }
+    /* No decrement on a member can have been applied yet, so every one of the edges is still in the counts.
+     */
+    tl_label label = tl_region_create(c, count);
+    if (!label)
+        return;
+    for (size_t i = 0; i < count; i++)
+        add_object(c, label, members[i]);
+    tl_region_at(c, label)->count -= (int64_t)edges;
+}

@@ -1,0 +1,217 @@
+/* The notes are chained through themselves, so attaching one cannot fail. */
+#include "collector/notes.h"
+
+#include "collector/counts.h"
+
+#define FIRST_BITS 6
+
+static void chain(tl_notes *notes, tl_note *note) {
+    tl_note **bucket = &notes->buckets[tl_hash(note->object, notes->bits)];
+    note->next = *bucket;
+    note->back = bucket;
+    if (note->next)
+        note->next->back = &note->next;
+    *bucket = note;
+}
+
+static void detach(tl_collector *c, tl_note *note) {
+    *note->back = note->next;
+    if (note->next)
+        note->next->back = note->back;
+    note->back = NULL;
+    c->notes.count--;
+    c->notes.ephemerons -= note->has_value;
+}
+
+static bool resize(tl_collector *c, unsigned bits) {
+    tl_notes *notes = &c->notes;
+    tl_note **old = notes->buckets, **buckets = tl_zeroed(&c->heap->memory, sizeof(void *) << bits);
+    if (!buckets)
+        return false;
+    size_t old_count = old ? TL_BIT(notes->bits) : 0;
+    notes->buckets = buckets;
+    notes->bits = bits;
+    for (size_t i = 0; i < old_count; i++) {
+        for (tl_note *note = old[i], *next; note; note = next) {
+            next = note->next;
+            chain(notes, note);
+        }
+    }
+    tl_free(&c->heap->memory, (void *)old);
+    return true;
+}
+
+bool tl_notes_init(tl_collector *c) {
+    return resize(c, FIRST_BITS);
+}
+
+void tl_notes_shrink(tl_collector *c) {
+    unsigned bits = FIRST_BITS;
+    while (TL_BIT(bits) < 2 * c->notes.count)
+        bits++;
+    if (bits < c->notes.bits)
+        (void)resize(c, bits);
+}
+
+void tl_notes_each(tl_collector *c, void (*visit)(tl_collector *c, tl_note *note, void *context),
+                   void *context) {
+    for (size_t i = 0; c->notes.count && i < TL_BIT(c->notes.bits); i++) {
+        for (tl_note *note = c->notes.buckets[i], *next; note; note = next) {
+            next = note->next;
+            visit(c, note, context);
+        }
+    }
+}
+
+static void discard(tl_collector *c, tl_note *note, void *context) {
+    (void)context;
+    if (note->kind != TL_NOTE_WEAK)
+        tl_free(&c->heap->memory, note);
+}
+
+void tl_notes_destroy(tl_collector *c) {
+    tl_notes_each(c, discard, NULL);
+    tl_free(&c->heap->memory, (void *)c->notes.buckets);
+}
+
+static tl_note *find_from(tl_note *note, const tl_object *object, tl_note_kind kind) {
+    while (note && (note->object != object || note->kind != kind))
+        note = note->next;
+    return note;
+}
+
+tl_note *tl_notes_find(const tl_collector *c, const tl_object *object, tl_note_kind kind,
+                       const tl_note *after) {
+    return find_from(after ? after->next : c->notes.buckets[tl_hash(object, c->notes.bits)], object, kind);
+}
+
+static void flag(tl_collector *c, tl_object *object) {
+    tl_header header = tl_header_of(object);
+    tl_set_header(object, header | TL_NOTED);
+    if (header & TL_LABELLED)
+        tl_region_at(c, tl_label_of(object, header))->spoiled = true;
+}
+
+/* Threads' logs come in any order, so a sum may be negative for a while. Only what is above zero counts. */
+static void set_charge(tl_collector *c, tl_charge_note *charge, int64_t bytes) {
+    TL_BUMP(c, external_bytes, (bytes > 0 ? bytes : 0) - (charge->bytes > 0 ? charge->bytes : 0));
+    charge->bytes = bytes;
+}
+
+/* Returns false if the object had a charge already, which has taken in this one. */
+static bool add_charge(tl_collector *c, const tl_object *object, tl_charge_note *charge) {
+    tl_charge_note *first = (tl_charge_note *)tl_notes_find(c, object, TL_NOTE_CHARGE, NULL);
+    int64_t bytes = charge->bytes;
+    charge->bytes = 0;
+    if (first && __builtin_add_overflow(bytes, first->bytes, &bytes))
+        bytes = first->bytes;
+    set_charge(c, first ? first : charge, bytes);
+    if (first)
+        tl_free(&c->heap->memory, charge);
+    return !first;
+}
+
+void tl_notes_attach(tl_collector *c, tl_object *object, tl_note *note) {
+    tl_notes *notes = &c->notes;
+    if (note->kind == TL_NOTE_CHARGE && !add_charge(c, object, (tl_charge_note *)note))
+        return;
+    if (note->kind == TL_NOTE_WEAK) {
+        flag(c, (tl_object *)tl_weak_of(note));
+        note->has_value = tl_slot_object(&c->tags, &tl_weak_of(note)->value);
+        notes->ephemerons += note->has_value;
+    }
+    flag(c, object);
+    note->object = object;
+    chain(notes, note);
+    if (++notes->count > TL_BIT(notes->bits))
+        (void)resize(c, notes->bits + 1);
+}
+
+void tl_weak_open(tl_collector *c) {
+    TL_RELEASE(c->heap->lifetimes->verdict, tl_tagged(++c->notes.round, TL_VERDICT_OPEN));
+}
+
+bool tl_weak_condemn(tl_collector *c, tl_note *note, uint64_t epoch) {
+    tally_weak *weak = tl_weak_of(note);
+    uint64_t state = TL_ACQUIRE(weak->state);
+    do {
+        if ((state & 3) == TL_WEAK_STAMPED && state >> 2 > epoch && TL_RULE(WEAK_STAMP))
+            return false;
+        TL_YIELD("condemn");
+    } while (
+        !TL_CAS(weak->state, &state, tl_tagged(c->notes.round, TL_WEAK_CONDEMNED))); /* Pairs with stamp. */
+    return true;
+}
+
+bool tl_weak_commit(tl_collector *c) {
+    uint64_t open = tl_tagged(c->notes.round, TL_VERDICT_OPEN);
+    TL_YIELD("commit");
+    return TL_CAS(c->heap->lifetimes->verdict, &open, tl_tagged(c->notes.round, TL_VERDICT_DEAD));
+}
+
+void tl_weak_clear(tl_collector *c, tl_note *note) {
+    tally_weak *weak = tl_weak_of(note);
+    tl_object *self = (tl_object *)weak, *value = tl_slot_object(&c->tags, &weak->value);
+    TL_YIELD("clear");
+    TL_RELEASE(weak->state, TL_WEAK_CLEARED); /* Pairs with stamp. */
+    detach(c, note);
+    TL_BUMP(c, weak_cleared, 1);
+    if (value) {
+        TL_WRITE(weak->value.private_word, NULL);
+        tl_decrement(c, value, tl_key(self, c->colors), tl_label_of(self, tl_header_of(self)));
+        c->reclaim.exposed = true;
+    }
+}
+
+bool tl_weak_condemn_all(tl_collector *c, const tl_object *object, uint64_t epoch) {
+    for (tl_note *note = NULL; (note = tl_notes_find(c, object, TL_NOTE_WEAK, note));)
+        if (!tl_weak_condemn(c, note, epoch))
+            return false;
+    return true;
+}
+
+void tl_weak_clear_all(tl_collector *c, const tl_object *object) {
+    for (tl_note *note = tl_notes_find(c, object, TL_NOTE_WEAK, NULL), *next; note; note = next) {
+        next = tl_notes_find(c, object, TL_NOTE_WEAK, note);
+        tl_weak_clear(c, note);
+    }
+}
+
+void tl_finalizer_stage(tl_collector *c, tl_note *note, tl_note **list) {
+    detach(c, note);
+    note->next = *list;
+    *list = note;
+    tl_hold(c, note->object, 1);
+}
+
+bool tl_finalizers_stage_all(tl_collector *c, const tl_object *object, tl_note **list) {
+    const tl_note *before = *list;
+    for (tl_note *note = tl_notes_find(c, object, TL_NOTE_FINALIZER, NULL), *next; note; note = next) {
+        next = tl_notes_find(c, object, TL_NOTE_FINALIZER, note);
+        tl_finalizer_stage(c, note, list);
+    }
+    return *list != before;
+}
+
+tl_fate tl_notes_settle(tl_collector *c, tl_object *object) {
+    if (tl_notes_find(c, object, TL_NOTE_WEAK, NULL)) {
+        tl_weak_open(c);
+        if (!tl_weak_condemn_all(c, object, c->epochs.applied) || !tl_weak_commit(c))
+            return TL_FATE_UNKNOWN;
+        tl_weak_clear_all(c, object);
+    }
+    tl_note *finalizers = NULL;
+    if (tl_finalizers_stage_all(c, object, &finalizers)) {
+        tl_finalizers_ready(c->heap, finalizers);
+        return TL_FATE_HELD;
+    }
+    tl_note *charge = tl_notes_find(c, object, TL_NOTE_CHARGE, NULL);
+    if (charge) {
+        set_charge(c, (tl_charge_note *)charge, 0);
+        detach(c, charge);
+        tl_free(&c->heap->memory, charge);
+    }
+    if (tl_weak_key(object, tl_header_of(object)))
+        detach(c, &((tally_weak *)object)->note);
+    return TL_FATE_DEAD;
+}

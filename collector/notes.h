@@ -1,0 +1,56 @@
+/* The collector's side of weak references, finalizers and charges. See barriers/lifetimes.h. */
+#ifndef TL_NOTES_H
+#define TL_NOTES_H
+
+#include "collector/collector.h"
+
+bool tl_notes_init(tl_collector *c);
+void tl_notes_destroy(tl_collector *c);
+void tl_notes_shrink(tl_collector *c);
+void tl_notes_attach(tl_collector *c, tl_object *object, tl_note *note);
+
+/* The object's first note of a kind, or the one after `after`. */
+tl_note *tl_notes_find(const tl_collector *c, const tl_object *object, tl_note_kind kind,
+                       const tl_note *after);
+
+/* Visits every note. The visitor may detach the note that it is given, and no other. */
+void tl_notes_each(tl_collector *c, void (*visit)(tl_collector *c, tl_note *note, void *context),
+                   void *context);
+
+TL_INLINE tally_weak *tl_weak_of(tl_note *note) {
+    return TL_CONTAINER(note, tally_weak, note);
+}
+
+/* The key, if the object is a weak reference that is attached to one. */
+TL_INLINE tl_object *tl_weak_key(tl_object *object, tl_header header) {
+    bool attached =
+        tl_header_type(header) == TL_TYPE_WEAK && header & TL_NOTED && ((tally_weak *)object)->note.back;
+    return attached ? ((tally_weak *)object)->note.object : NULL;
+}
+
+/* ONE VERDICT: open one, condemn each weak reference into the group, and commit. If all of that succeeds,
+ * clear each one before the next is opened. Reads up to `epoch` are known to have kept nothing of the group.
+ */
+void tl_weak_open(tl_collector *c);
+bool tl_weak_condemn(tl_collector *c, tl_note *note, uint64_t epoch);
+bool tl_weak_commit(tl_collector *c);
+void tl_weak_clear(tl_collector *c, tl_note *note);
+
+/* The same for all of an object's weak references. */
+bool tl_weak_condemn_all(tl_collector *c, const tl_object *object, uint64_t epoch);
+void tl_weak_clear_all(tl_collector *c, const tl_object *object);
+
+/* Moves a finalizer to a list for tl_finalizers_ready, and holds its object. */
+void tl_finalizer_stage(tl_collector *c, tl_note *note, tl_note **list);
+bool tl_finalizers_stage_all(tl_collector *c, const tl_object *object, tl_note **list);
+
+typedef enum tl_fate {
+    TL_FATE_UNKNOWN, /* A weak read may have brought it back. The next epochs will tell. */
+    TL_FATE_HELD,    /* For its finalizers. */
+    TL_FATE_DEAD     /* It has no notes left. */
+} tl_fate;
+
+/* Decides for a noted object that nothing refers to. */
+tl_fate tl_notes_settle(tl_collector *c, tl_object *object);
+
+#endif

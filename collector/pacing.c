@@ -1,0 +1,206 @@
+/* When epochs and searches begin, and when mutators are slowed. Nothing here bears on safety. */
+#include "collector/search.h"
+#include "runtime/events.h"
+
+/* For each round of the scheduler, how long a handshake may hold others back. After it, the thread that has
+ * not answered is taken to be one that does not poll. */
+#define GRACE_NS (10 * TL_MS)
+
+/* An epoch scans every running thread's roots, so each root puts it off by this much pressure. */
+#define PRESSURE_PER_ROOT 256
+
+/* Mutators are slowed once they are this far ahead, or three epochs, and stopped at twice that. */
+#define LEAST_SLACK (6 * TL_MIB)
+
+/* A visit that finds its object alive is paid for by this much pressure, or this much growth. */
+#define BYTES_PER_VISIT 256
+#define MOST_CREDIT 65536
+#define LEAST_ALLOWANCE TL_MIB
+
+/* Suspects wait no longer than this much pressure, if a search is paid for. */
+#define LONGEST_WAIT (64 * TL_MIB)
+
+static uint64_t live_bytes(const tl_collector *c) {
+    const tl_counters *counters = &c->heap->counters;
+    return TL_READ(counters->live_bytes) + TL_READ(counters->live_objects) * sizeof(tl_header) +
+           TL_READ(counters->external_bytes);
+}
+
+static uint64_t epoch_bytes(const tl_collector *c) {
+    const tl_options *options = &c->heap->options;
+    return tl_min(options->epoch_bytes, options->heap_limit / 32) + c->epochs.roots * PRESSURE_PER_ROOT;
+}
+
+static void set_levels(tl_collector *c) {
+    tl_pace *pace = c->heap->pace;
+    uint64_t slack = tl_max(3 * epoch_bytes(c), tl_min(LEAST_SLACK, c->heap->options.heap_limit / 16));
+    bool free_run = c->pacing.stalled;
+    TL_WRITE(pace->slow_at, free_run ? UINT64_MAX : c->pacing.retired + slack);
+    TL_WRITE(pace->stop_at, free_run ? UINT64_MAX : c->pacing.retired + 2 * slack);
+    tl_pace_announce(pace);
+}
+
+void tl_pacing_init(tl_collector *c) {
+    c->pacing.allowance = tl_min(LEAST_ALLOWANCE, c->heap->options.heap_limit / 8);
+    c->pacing.credit = MOST_CREDIT;
+    c->pacing.trimmed = true;
+    c->epochs.began = c->heap->created;
+    c->heap->pace->epoch_at = epoch_bytes(c);
+    c->heap->pace->granule = tl_min(epoch_bytes(c), 32 * TL_KIB);
+    set_levels(c);
+}
+
+static bool timer_runs(const tl_collector *c) {
+    return __atomic_load_n(&c->heap->pace->active, __ATOMIC_SEQ_CST) || c->pacing.unsettled ||
+           c->reclaim.limbo || (c->regions.later && !c->crippled);
+}
+
+bool tl_pacing_epoch_due(tl_collector *c) {
+    const tl_pace *pace = c->heap->pace;
+    bool searches = tl_search_runnable(c);
+    /* Each epoch's share of freeing and searching comes first, or garbage could pile up while epochs kept
+     * pace. */
+    if ((c->pacing.free_quota > 0 && tl_reclaim_busy(c)) || (c->pacing.search_quota > 0 && searches))
+        return false;
+    return c->epochs.wanted > c->heap->registry->epoch ||
+           (tl_search_running(c) && !searches && !c->crippled) ||
+           __atomic_load_n(&pace->pressure, __ATOMIC_SEQ_CST) >=
+               pace->epoch_at || /* Pairs with tl_pace_report. */
+           (timer_runs(c) && tl_now() >= c->epochs.began + TL_TIMER_NS);
+}
+
+void tl_pacing_retire(tl_collector *c) {
+    if (c->pacing.retired == c->pacing.epoch_pressure)
+        return;
+    c->pacing.retired = c->pacing.epoch_pressure;
+    tl_space_file(c->heap->space);
+    set_levels(c);
+}
+
+void tl_pacing_epoch(tl_collector *c) {
+    tl_pacing *pacing = &c->pacing;
+    tl_pace *pace = c->heap->pace;
+    tl_pacing_retire(c);
+    TL_WRITE(pace->active, 0);
+    pacing->epoch_pressure = TL_READ(pace->pressure);
+    __atomic_store_n(&pace->epoch_at, pacing->epoch_pressure + epoch_bytes(c), __ATOMIC_SEQ_CST);
+}
+
+void tl_pacing_epoch_done(tl_collector *c) {
+    tl_pacing *pacing = &c->pacing;
+    uint64_t bytes = pacing->epoch_pressure - pacing->retired, live = live_bytes(c);
+    bool overdue = live > pacing->baseline + 3 * pacing->allowance / 2;
+    pacing->free_quota = (int64_t)(bytes / 2 + TL_SLICE);
+    pacing->search_quota = (int64_t)(bytes / (overdue ? 1 : 8) + TL_SLICE);
+    pacing->credit += (int64_t)(bytes / BYTES_PER_VISIT);
+    pacing->credit = pacing->credit < MOST_CREDIT ? pacing->credit : MOST_CREDIT;
+    pacing->baseline = tl_min(pacing->baseline, live);
+    pacing->unsettled -= pacing->unsettled != 0;
+    if (c->epochs.changed) {
+        pacing->unsettled = 2;
+        pacing->unsearched = true;
+        pacing->trimmed = false;
+        pacing->last_change = tl_now();
+    }
+    if (pacing->stalled) {
+        pacing->stalled = pacing->warned = false;
+        set_levels(c);
+    }
+}
+
+static uint64_t grace(const tl_collector *c) {
+    return GRACE_NS * tl_max(1, TL_READ(c->heap->pace->running) / c->heap->pace->cpus);
+}
+
+static void warn_of_laggards(tl_collector *c, uint64_t waited) {
+    tl_registry *registry = c->heap->registry;
+    TL_LIST_EACH (link, &registry->asked) {
+        tl_mutator *m = TL_CONTAINER(link, tl_mutator, epoch_link);
+        char name[sizeof m->name];
+        if (m->warned)
+            continue;
+        m->warned = true;
+        pthread_mutex_lock(&registry->lock);
+        memcpy(name, m->name, sizeof name);
+        pthread_mutex_unlock(&registry->lock);
+        tl_warn(c->heap,
+                "the thread \"%s\" has reached no safepoint for %u ms, and nothing shared can be freed until "
+                "it does; it "
+                "needs tally_poll, or tally_blocking_begin around a wait",
+                name, (unsigned)(waited / TL_MS));
+    }
+}
+
+void tl_pacing_watch_handshake(tl_collector *c) {
+    tl_pacing *pacing = &c->pacing;
+    uint64_t waited = tl_now() - c->epochs.began;
+    if (!pacing->stalled && waited >= grace(c)) {
+        pacing->stalled = true;
+        set_levels(c);
+    }
+    if (pacing->stalled && !pacing->warned && waited >= c->heap->options.stall_ms * TL_MS) {
+        pacing->warned = true;
+        warn_of_laggards(c, waited);
+    }
+}
+
+static bool may_have_cycles(const tl_collector *c) {
+    const tl_options *options = &c->heap->options;
+    bool searches = options->trials || options->marking;
+    return !c->crippled &&
+           (c->regions.dirty || c->lossy || (searches && (c->suspects.count || c->notes.ephemerons)));
+}
+
+static bool waits_for_rest(const tl_collector *c) {
+    return c->pacing.unsearched && may_have_cycles(c);
+}
+
+bool tl_pacing_search_due(tl_collector *c) {
+    tl_pacing *pacing = &c->pacing;
+    uint64_t live = live_bytes(c);
+    if (!may_have_cycles(c)) {
+        pacing->baseline = live;
+        return false;
+    }
+    if (!pacing->unsearched)
+        return false;
+    if (live > pacing->baseline + pacing->allowance)
+        return true;
+    if (pacing->credit >= 0 && (c->suspects.count > c->heap->options.deletion_queue ||
+                                pacing->epoch_pressure - pacing->search_pressure > LONGEST_WAIT))
+        return true;
+    return !pacing->unsettled && c->epochs.phase == TL_BETWEEN && tl_now() >= pacing->rest_until;
+}
+
+/* The more of a search was wasted on the living, the more the heap may grow before the next. */
+void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
+    const tl_options *options = &c->heap->options;
+    tl_pacing *pacing = &c->pacing;
+    uint64_t live = live_bytes(c), now = tl_now();
+    uint64_t share = live / 100 * options->growth * (dead < wasted / 64 ? 2 : 1);
+    pacing->allowance = tl_max(LEAST_ALLOWANCE, tl_min(wasted * BYTES_PER_VISIT, share));
+    pacing->allowance =
+        tl_min(pacing->allowance, tl_max(tl_excess(options->heap_limit, live) / 4, 64 * TL_KIB));
+    pacing->baseline = live;
+    pacing->credit -= (int64_t)wasted;
+    pacing->search_pressure = pacing->epoch_pressure;
+    pacing->rest_until = now + (wasted ? 10 * (now - c->search.began) : 0);
+    pacing->unsearched |= dead != 0;
+}
+
+uint64_t tl_pacing_timeout(tl_collector *c) {
+    const tl_pacing *pacing = &c->pacing;
+    const tl_options *options = &c->heap->options;
+    uint64_t deadline = TL_FOREVER;
+    if (c->epochs.phase == TL_ASKING) {
+        if (!pacing->warned)
+            deadline = c->epochs.began + (pacing->stalled ? options->stall_ms * TL_MS : grace(c));
+    } else if (timer_runs(c)) {
+        deadline = c->epochs.began + TL_TIMER_NS;
+    } else if (waits_for_rest(c)) {
+        deadline = pacing->rest_until;
+    } else if (!pacing->trimmed) {
+        deadline = pacing->last_change + options->idle_ms * TL_MS;
+    }
+    return deadline == TL_FOREVER ? deadline : tl_max(tl_excess(deadline, tl_now()), 100 * TL_US);
+}

@@ -1,0 +1,262 @@
+/* Frees objects whose counts are zero, and breaks those that a search found dead: from a work list, in
+ * slices. A dead object's slots cannot change, so its edges are taken off at once, with no delay. */
+#include "collector/counts.h"
+#include "collector/notes.h"
+#include "collector/search.h"
+
+/* Decrements whose targets are being fetched. A slice ends with none left. */
+typedef struct pipeline {
+    tl_collector *c;
+    tally_fast_tags tags;
+    tl_anchor key; /* Of the object that is being scanned, as is the label. */
+    tl_label label;
+    size_t in, out;
+    struct {
+        tl_object *object;
+        tl_anchor key;
+        tl_label label;
+    } waiting[TL_AHEAD];
+} pipeline;
+
+/* What a slice has freed. */
+typedef struct frees {
+    size_t objects, bytes, uncounted, swept;
+} frees;
+
+static bool push(tl_collector *c, tl_object *object, tl_chore chore) {
+    return TL_PUSH(&c->heap->memory, c->reclaim.stack, (uintptr_t)object + chore);
+}
+
+/* A count of one, which no edge stands for, keeps a noted object until its fate is known. A weak read may
+ * bring it back meanwhile. */
+static void keep_for_now(tl_collector *c, tl_object *object, tl_header header) {
+    tl_set_header(object, tl_header_with_anchor(header + TL_ONE, TL_ANCHOR_LOST));
+    if (header & TL_LABELLED)
+        tl_region_at(c, tl_label_of(object, header))->count++;
+}
+
+void tl_reclaim_zero(tl_collector *c, tl_object *object, tl_header header) {
+    header = tl_unsuspect(c, header);
+    tl_set_header(object, header);
+    if (header & (TL_MEMBER | TL_PINNED))
+        return; /* Whoever clears the flag comes back here. */
+    if (!(header & TL_NOTED)) {
+        c->reclaim.overflowed |= !push(c, object, TL_FREE);
+        return;
+    }
+    keep_for_now(c, object, header);
+    if (!push(c, object, TL_RECHECK))
+        tl_delay(c, c->epochs.applied, TL_FROM_ROOT, object);
+}
+
+static void recheck(tl_collector *c, tl_object *object) {
+    tl_header header = tl_header_of(object);
+    if (tl_count_of(c, object, header) == 1 && !(header & (TL_MEMBER | TL_PINNED))) {
+        switch (tl_notes_settle(c, object)) {
+        case TL_FATE_UNKNOWN:
+            tl_delay(c, c->epochs.applied, TL_FROM_ROOT, object);
+            c->pacing.unsettled = (unsigned)tl_max(c->pacing.unsettled, 2);
+            return;
+        case TL_FATE_DEAD:
+            tl_set_header(object, tl_header_of(object) & ~TL_NOTED);
+            break;
+        case TL_FATE_HELD:
+            break;
+        }
+    }
+    tl_decrement(c, object, TL_ANCHOR_LOST, 0);
+}
+
+TL_INLINE void apply_oldest(pipeline *p) {
+    size_t at = p->out++ % TL_AHEAD;
+    tl_decrement(p->c, p->waiting[at].object, p->waiting[at].key, p->waiting[at].label);
+}
+
+TL_INLINE void drop_edge(tally_slot *slot, void *context) {
+    pipeline *p = context;
+    tl_object *child = tl_slot_object(&p->tags, slot);
+    if (!child)
+        return;
+    tl_prefetch_header(child);
+    if (p->in - p->out == TL_AHEAD)
+        apply_oldest(p);
+    size_t at = p->in++ % TL_AHEAD;
+    p->waiting[at].object = child;
+    p->waiting[at].key = p->key;
+    p->waiting[at].label = p->label;
+}
+
+TL_INLINE void clear_edge(tally_slot *slot, void *context) {
+    pipeline *p = context;
+    if (!tl_slot_object(&p->tags, slot))
+        return;
+    drop_edge(slot, context);
+    TL_WRITE(slot->private_word, NULL);
+}
+
+TL_INLINE void aim(pipeline *p, const tl_object *object, tl_header header) {
+    p->key = tl_key(object, p->c->colors);
+    p->label = tl_label_of(object, header);
+}
+
+static void flush(pipeline *p) {
+    while (p->out != p->in)
+        apply_oldest(p);
+}
+
+static void start(pipeline *p, tl_collector *c) {
+    p->c = c;
+    p->tags = c->tags;
+    p->in = p->out = 0;
+}
+
+void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header) {
+    header = tl_unsuspect(c, header) | TL_DOOMED;
+    if (!tl_header_count(header)) {
+        tl_reclaim_zero(c, object, header);
+    } else if (header & TL_LARGE && push(c, object, TL_BREAK)) {
+        tl_set_header(object, header | TL_PINNED);
+    } else {
+        pipeline p;
+        start(&p, c);
+        aim(&p, object, header);
+        tl_set_header(object, header);
+        tl_scan(c->types, object, header, clear_edge, &p);
+        flush(&p);
+    }
+}
+
+TL_INLINE void release(tl_collector *c, tl_object *object, tl_header header) {
+    if (TL_UNLIKELY(tl_is_pending_source(c, object))) { /* SOURCES STAY */
+        *(tl_object **)(void *)object = c->reclaim.limbo;
+        c->reclaim.limbo = object;
+    } else {
+        tl_space_free(c->heap->space, object, header);
+    }
+}
+
+void tl_reclaim_release(tl_collector *c, tl_object *object, tl_header header) {
+    release(c, object, header);
+}
+
+void tl_reclaim_end_limbo(tl_collector *c) {
+    for (tl_object *object; (object = c->reclaim.limbo);) {
+        c->reclaim.limbo = *(tl_object **)(void *)object;
+        tl_space_free(c->heap->space, object, tl_header_of(object));
+    }
+}
+
+/* The object's edges are gone. */
+TL_INLINE void finish_free(tl_collector *c, tl_object *object, tl_header header, frees *freed) {
+    freed->objects++;
+    freed->bytes += tl_object_bytes(object, header);
+    if (header & TL_DOOMED)
+        freed->uncounted++;
+    else if (TL_UNLIKELY(c->marking.phase == TL_MARKING_SWEEP) && (header & TL_MARK) != c->marking.black)
+        freed->swept++;
+    const tl_type *type = &c->types[tl_header_type(header)];
+    c->reclaim.exposed |= TL_READ(type->acyclic) & (type->shape != TL_LEAF);
+    header |= TL_FREED;
+    if (TL_UNLIKELY(header & TL_LABELLED && TL_RULE(REGION_KEEP))) {
+        tl_set_header(object, header);
+        tl_region_member_freed(c, tl_label_of(object, header));
+    } else {
+        tl_set_header(object, header & ~TL_LABELLED);
+        release(c, object, header);
+    }
+}
+
+static size_t continue_large(tl_collector *c, pipeline *p, frees *freed) {
+    tl_reclaim *reclaim = &c->reclaim;
+    tl_object *object = reclaim->cursor.object;
+    size_t work = 0;
+    aim(p, object, tl_header_of(object));
+    if (reclaim->chore == TL_FREE) {
+        if (tl_scan_slice(c->types, &reclaim->cursor, &work, drop_edge, p))
+            finish_free(c, object, tl_header_of(object), freed);
+    } else if (tl_scan_slice(c->types, &reclaim->cursor, &work, clear_edge, p)) {
+        tl_unpin(c, object);
+    }
+    return work + TL_AHEAD;
+}
+
+void tl_unpin(tl_collector *c, tl_object *object) {
+    tl_header header = tl_header_of(object) & ~TL_PINNED;
+    if (tl_header_count(header))
+        tl_set_header(object, header);
+    else
+        tl_reclaim_zero(c, object, header);
+}
+
+static void find_zero(tl_object *object, tl_header header, void *context) {
+    if (!tl_header_count(header))
+        tl_reclaim_zero(context, object, header);
+}
+
+static void force(tl_object *object, tl_header header, void *context) {
+    if ((header & (TL_DOOMED | TL_PINNED)) == TL_DOOMED && tl_header_count(header)) {
+        tl_count_forget(context, object);
+        tl_reclaim_zero(context, object, header & ~(TL_COUNT_MASK | TL_SPILLED));
+    }
+}
+
+void tl_reclaim_force(tl_collector *c) {
+    tl_walk_all(c->heap->space, force, c);
+}
+
+bool tl_reclaim_busy(const tl_collector *c) {
+    const tl_reclaim *reclaim = &c->reclaim;
+    return !c->crippled &&
+           (reclaim->stack.count || reclaim->cursor.object || reclaim->overflowed || tl_regions_busy(c));
+}
+
+static size_t free_slice(tl_collector *c) {
+    tl_reclaim *reclaim = &c->reclaim;
+    pipeline p;
+    frees freed = {0};
+    size_t work = 0;
+    start(&p, c);
+    while (work < TL_SLICE) {
+        if (TL_UNLIKELY(reclaim->cursor.object)) {
+            work += continue_large(c, &p, &freed);
+        } else if (reclaim->stack.count) {
+            uintptr_t item = reclaim->stack.items[--reclaim->stack.count];
+            tl_object *object = (tl_object *)(item & ~(uintptr_t)TL_CHORE_MASK);
+            tl_header header = tl_header_of(object);
+            work++;
+            if (TL_LIKELY(!(item & TL_CHORE_MASK) && !(header & TL_LARGE))) {
+                aim(&p, object, header);
+                tl_scan_part(c->types, object, header, 0, SIZE_MAX, &work, drop_edge, &p);
+                finish_free(c, object, header, &freed);
+            } else if ((item & TL_CHORE_MASK) == TL_RECHECK) {
+                recheck(c, object);
+                work += TL_AHEAD;
+            } else {
+                reclaim->cursor = (tl_cursor){object, 0};
+                reclaim->chore = item & TL_CHORE_MASK;
+            }
+        } else if (p.out != p.in) {
+            apply_oldest(&p);
+        } else {
+            break;
+        }
+    }
+    flush(&p);
+    TL_BUMP(c, live_objects, -freed.objects);
+    TL_BUMP(c, live_bytes, -freed.bytes);
+    TL_BUMP(c, freed_by_count, freed.objects - freed.uncounted - freed.swept);
+    TL_BUMP(c, freed_by_marking, freed.swept);
+    c->marking.dead += freed.swept;
+    return work;
+}
+
+size_t tl_reclaim_step(tl_collector *c) {
+    tl_reclaim *reclaim = &c->reclaim;
+    if (reclaim->stack.count || reclaim->cursor.object)
+        return free_slice(c);
+    if (!reclaim->overflowed)
+        return tl_regions_step(c);
+    reclaim->overflowed = false;
+    tl_walk_all(c->heap->space, find_zero, c);
+    return TL_SLICE;
+}

@@ -1,0 +1,143 @@
+/* The region table: entries, their arrays of members, and the members' labels. */
+#include "collector/regions.h"
+
+/* Regions come and go at a high rate, so this many bytes of arrays of each small size are kept for reuse. */
+#define SPARE_BYTES (512 * TL_KIB)
+
+static unsigned capacity_class(size_t members) {
+    return members <= 2 ? 1 : 64 - (unsigned)__builtin_clzll(members - 1);
+}
+
+static tl_object **take_array(tl_collector *c, unsigned class) {
+    if (class >= TL_SPARE_CLASSES || !c->regions.spare[class].first)
+        return tl_malloc(&c->heap->memory, sizeof(void *) << class);
+    void **array = c->regions.spare[class].first;
+    c->regions.spare[class].first = array[0];
+    c->regions.spare[class].count--;
+    return (tl_object **)array;
+}
+
+static void give_array(tl_collector *c, tl_region *region) {
+    unsigned class = capacity_class(region->capacity);
+    void **array = (void **)region->members;
+    if (!array || class >= TL_SPARE_CLASSES ||
+        c->regions.spare[class].count * sizeof(void *) << class >= SPARE_BYTES) {
+        tl_free(&c->heap->memory, (void *)array);
+        return;
+    }
+    array[0] = c->regions.spare[class].first;
+    c->regions.spare[class].first = (void *)array;
+    c->regions.spare[class].count++;
+}
+
+bool tl_region_reserve(tl_collector *c, tl_region *region, size_t members) {
+    if (members <= region->capacity)
+        return true;
+    unsigned class = capacity_class(members);
+    tl_object **array = class < 31 ? take_array(c, class) : NULL;
+    if (!array)
+        return false;
+    if (region->size)
+        memcpy((void *)array, (void *)region->members, region->size * sizeof(void *));
+    give_array(c, region);
+    region->members = array;
+    region->capacity = 1U << class;
+    return true;
+}
+
+tl_label tl_region_create(tl_collector *c, size_t members) {
+    tl_regions *regions = &c->regions;
+    tl_region region = {0};
+    bool has_entry =
+        regions->unused || (regions->table.count < INT32_MAX &&
+                            TL_RESERVE(&c->heap->memory, regions->table, regions->table.count + 1));
+    if (!has_entry || !tl_region_reserve(c, &region, members))
+        return 0;
+    tl_label label = regions->unused;
+    if (label)
+        regions->unused = tl_region_at(c, label)->next;
+    else
+        label = (tl_label)regions->table.count++;
+    *tl_region_at(c, label) = region;
+    regions->live++;
+    return label;
+}
+
+void tl_region_dissolve(tl_collector *c, tl_label label) {
+    tl_region *region = tl_region_at(c, label);
+    c->regions.live -= region->members != NULL;
+    give_array(c, region);
+    tl_region_set_deletions(c, region, 0);
+    *region = (tl_region){.listed = region->listed, .next = region->next};
+    /* An entry that is on a list comes back here when its turn comes. */
+    if (!region->listed) {
+        region->next = c->regions.unused;
+        c->regions.unused = label;
+    }
+}
+
+void tl_region_set_deletions(tl_collector *c, tl_region *region, uint32_t deletions) {
+    c->regions.dirty += (size_t)(deletions != 0) - (region->deletions != 0);
+    region->deletions = deletions;
+}
+
+void tl_region_list(tl_collector *c, tl_label *list, tl_label label) {
+    tl_region *region = tl_region_at(c, label);
+    if (region->listed)
+        return;
+    region->listed = true;
+    region->next = *list;
+    *list = label;
+}
+
+bool tl_label_prepare(tl_collector *c, const tl_object *object, tl_header header) {
+    if (header & TL_LARGE)
+        return true;
+    tl_block *block = tl_block_of(object);
+    return block->labels ||
+           (block->labels = tl_malloc(&c->heap->memory, block->cells * sizeof *block->labels));
+}
+
+void tl_label_set(tl_object *object, tl_label label) {
+    if (tl_header_of(object) & TL_LARGE) {
+        tl_large_of(object)->label = label;
+    } else {
+        tl_block *block = tl_block_of(object);
+        block->labels[tl_cell_index(block, object)] = label;
+    }
+}
+
+void tl_region_admit(tl_collector *c, tl_label label, tl_object *object) {
+    tl_region *region = tl_region_at(c, label);
+    tl_header header = tl_header_of(object);
+    if (!(header & TL_LABELLED))
+        tl_set_header(object, header | TL_LABELLED);
+    tl_label_set(object, label);
+    region->members[region->size++] = object;
+    region->freed += (header & TL_FREED) != 0;
+    region->spoiled |= (header & TL_NOTED) != 0;
+}
+
+bool tl_regions_init(tl_collector *c) {
+    tl_regions_earn(c, INT32_MAX);
+    return TL_PUSH(&c->heap->memory, c->regions.table, (tl_region){0});
+}
+
+void tl_regions_shrink(tl_collector *c) {
+    tl_regions *regions = &c->regions;
+    for (unsigned class = 0; class < TL_SPARE_CLASSES; class ++)
+        while (regions->spare[class].first)
+            tl_free(&c->heap->memory, (void *)take_array(c, class));
+    if (regions->table.count && !regions->live && !regions->now && !regions->later && !regions->sweep) {
+        regions->table.count = 1;
+        regions->unused = 0;
+        TL_SHRINK(&c->heap->memory, regions->table, 64);
+    }
+}
+
+void tl_regions_destroy(tl_collector *c) {
+    for (size_t i = 0; i < c->regions.table.count; i++)
+        tl_free(&c->heap->memory, (void *)c->regions.table.items[i].members);
+    TL_DISCARD(&c->heap->memory, c->regions.table);
+    tl_regions_shrink(c);
+}

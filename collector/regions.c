@@ -1,0 +1,167 @@
+/* How regions shrink and die. */
+#include "collector/counts.h"
+
+/* A split reads every member, so it waits for deletions that are some share of them. */
+static bool wants_split(const tl_collector *c, const tl_region *region) {
+    return region->deletions > 1 + region->size / 4 && c->regions.credit > 0;
+}
+
+static bool wants_tidying(const tl_region *region) {
+    return 2 * (uint64_t)region->freed >= region->size;
+}
+
+void tl_region_decrement(tl_collector *c, tl_label label, tl_label from) {
+    tl_region *region = tl_region_at(c, label);
+    if (from == label) {
+        /* A split may have read this edge and taken it off already. */
+        if (!TL_RULE(SPLIT_KEEP) && tl_region_is_provisional(c, region))
+            region->count--;
+        tl_region_set_deletions(c, region, region->deletions + (region->deletions < UINT32_MAX));
+        if (wants_split(c, region))
+            tl_region_list(c, &c->regions.later, label);
+    } else if (--region->count <= 0) {
+        tl_region_list(c, &c->regions.now, label);
+    }
+}
+
+void tl_region_member_freed(tl_collector *c, tl_label label) {
+    tl_region *region = tl_region_at(c, label);
+    region->freed++;
+    if (wants_tidying(region))
+        tl_region_list(c, &c->regions.now, label);
+}
+
+void tl_regions_epoch_done(tl_collector *c) {
+    tl_regions *regions = &c->regions;
+    for (tl_label label; (label = regions->later);) {
+        tl_region *region = tl_region_at(c, label);
+        regions->later = region->next;
+        region->next = regions->now;
+        regions->now = label;
+    }
+}
+
+/* A dead region waits for a search that has hold of a member, and one epoch for decrements from inside. */
+static bool must_wait(tl_collector *c, tl_region *region) {
+    bool pending = false;
+    for (uint32_t i = 0; i < region->size; i++)
+        tl_prefetch_header(region->members[i]);
+    for (uint32_t i = 0; i < region->size; i++) {
+        if (tl_header_of(region->members[i]) & (TL_MEMBER | TL_PINNED))
+            return true;
+        pending = pending || tl_is_pending_source(c, region->members[i]);
+    }
+    bool waits = pending && !region->waited && TL_RULE(REGION_WAIT);
+    region->waited = true;
+    return waits;
+}
+
+typedef struct leaving {
+    tl_collector *c;
+    tl_anchor key;
+} leaving;
+
+/* Only a fellow member can be freed already. */
+TL_INLINE void drop_if_outside(tally_slot *slot, void *context) {
+    const leaving *from = context;
+    tl_object *child = tl_slot_object(&from->c->tags, slot);
+    if (child && (tl_header_of(child) & (TL_FREED | TL_LABELLED)) != (TL_FREED | TL_LABELLED))
+        tl_decrement(from->c, child, from->key, 0);
+}
+
+static void free_region(tl_collector *c, tl_label label) {
+    tl_object **members = tl_region_at(c, label)->members;
+    size_t size = tl_region_at(c, label)->size, live = 0, doomed = 0, bytes = 0;
+    /* Those that were not freed already move to the front. */
+    for (size_t i = 0; i < size; i++) {
+        tl_object *object = members[i];
+        tl_header header = tl_header_of(object);
+        if (header & TL_FREED)
+            continue;
+        if (header & TL_SPILLED)
+            tl_count_forget(c, object);
+        tl_set_header(object, tl_unsuspect(c, header) | TL_FREED);
+        doomed += (header & TL_DOOMED) != 0;
+        bytes += tl_object_bytes(object, header);
+        members[i] = members[live];
+        members[live++] = object;
+    }
+    for (size_t i = 0; i < live; i++) {
+        leaving from = {c, tl_key(members[i], c->colors)};
+        tl_scan(c->types, members[i], tl_header_of(members[i]), drop_if_outside, &from);
+    }
+    for (size_t i = 0; i < size; i++)
+        tl_space_free(c->heap->space, members[i], tl_header_of(members[i]));
+    tl_region_dissolve(c, label);
+    tl_regions_earn(c, 4 * (int64_t)(live - doomed) * TL_MEMBER_CREDIT);
+    TL_BUMP(c, live_objects, -live);
+    TL_BUMP(c, live_bytes, -bytes);
+    TL_BUMP(c, freed_by_region, live - doomed);
+}
+
+/* Lets go of the freed members, but for those that SOURCES STAY holds. */
+static void tidy(tl_collector *c, tl_region *region) {
+    uint32_t kept = 0;
+    for (uint32_t i = 0; i < region->size; i++) {
+        tl_object *object = region->members[i];
+        tl_header header = tl_header_of(object);
+        if (header & TL_FREED && !tl_is_pending_source(c, object)) {
+            tl_space_free(c->heap->space, object, header);
+            region->freed--;
+        } else {
+            region->members[kept++] = object;
+        }
+    }
+    region->size = kept;
+}
+
+static size_t attend(tl_collector *c, tl_label label) {
+    tl_region *region = tl_region_at(c, label);
+    size_t work = 3 * (size_t)region->size + 1;
+    if (tl_region_is_provisional(c, region) && TL_RULE(SPLIT_VALIDATE)) {
+        tl_region_list(c, &c->regions.later, label);
+        return 1;
+    }
+    if (region->size && region->count <= 0 && !region->spoiled) {
+        if (must_wait(c, region))
+            tl_region_list(c, &c->regions.later, label);
+        else
+            free_region(c, label);
+        return work;
+    }
+    region->waited = false;
+    if (wants_split(c, region))
+        return tl_region_split(c, label);
+    if (wants_tidying(region))
+        tidy(c, region);
+    if (!region->size)
+        tl_region_dissolve(c, label);
+    else if (wants_tidying(region))
+        tl_region_list(c, &c->regions.later, label);
+    return work;
+}
+
+void tl_regions_split_all(tl_collector *c) {
+    c->regions.sweep = c->regions.dirty ? c->regions.table.count - 1 : 0;
+}
+
+bool tl_regions_busy(const tl_collector *c) {
+    return c->regions.now || c->regions.sweep;
+}
+
+size_t tl_regions_step(tl_collector *c) {
+    tl_regions *regions = &c->regions;
+    size_t work = 1;
+    while (work < TL_SLICE && tl_regions_busy(c) && !c->reclaim.stack.count && !c->reclaim.overflowed) {
+        tl_label label = regions->now ? regions->now : (tl_label)regions->sweep--;
+        tl_region *region = tl_region_at(c, label);
+        if (regions->now) {
+            regions->now = region->next;
+            region->listed = false;
+            work += attend(c, label);
+        } else {
+            work += region->deletions && region->count > 0 ? tl_region_split(c, label) : 1;
+        }
+    }
+    return work;
+}

@@ -1,0 +1,86 @@
+/* Regions, after Pereira and Aycock: sets of objects with one count of the references from outside. When that
+ * reaches zero the region is freed, cycles included, with no search. Objects keep their own counts too. One
+ * in no region is as a region of one.
+ *
+ * NEVER TOO LOW. A region's count is never below the true number of counted references from outside it,
+ * unless it is provisional. Too high only leaves the work to a split or a trial. So an edge may go uncounted
+ * only while both its ends carry the same label, and every change of labels but a merge recounts. */
+#ifndef TL_REGIONS_H
+#define TL_REGIONS_H
+
+#include "collector/collector.h"
+
+TL_INLINE tl_label tl_label_of(const tl_object *object, tl_header header) {
+    if (TL_LIKELY(!(header & TL_LABELLED)))
+        return 0;
+    if (header & TL_LARGE)
+        return tl_large_of(object)->label;
+    const tl_block *block = tl_block_of(object);
+    return block->labels[tl_cell_index(block, object)];
+}
+
+/* Valid until the next region is made. */
+TL_INLINE tl_region *tl_region_at(const tl_collector *c, tl_label label) {
+    return &c->regions.table.items[label];
+}
+
+TL_INLINE bool tl_region_is_provisional(const tl_collector *c, const tl_region *region) {
+    return c->epochs.applied < region->settles;
+}
+
+/* ---- region_table.c ---- */
+
+bool tl_regions_init(tl_collector *c);
+void tl_regions_destroy(tl_collector *c);
+void tl_regions_shrink(tl_collector *c);
+
+/* An empty region with room for `members`, or 0 if there is no memory. */
+tl_label tl_region_create(tl_collector *c, size_t members);
+bool tl_region_reserve(tl_collector *c, tl_region *region, size_t members);
+
+/* Gives up the region's members, which must have no further use for its label. */
+void tl_region_dissolve(tl_collector *c, tl_label label);
+
+/* Makes sure that the object can be given a label. */
+bool tl_label_prepare(tl_collector *c, const tl_object *object, tl_header header);
+void tl_label_set(tl_object *object, tl_label label);
+
+/* Adds a prepared object to a region with room for it. The region's count is the caller's to keep. */
+void tl_region_admit(tl_collector *c, tl_label label, tl_object *object);
+void tl_region_set_deletions(tl_collector *c, tl_region *region, uint32_t deletions);
+
+/* Puts the region on one of the lists `now` and `later`, unless it is on one. */
+void tl_region_list(tl_collector *c, tl_label *list, tl_label label);
+
+/* ---- merges.c ---- */
+
+/* A batch from publication, with the number of edges among its members. */
+void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, size_t edges);
+
+/* A new edge, which the target's own count has. If `counted`, it has had it since the target was published.
+ */
+void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, bool counted);
+
+/* Merges and splits pay their way. Updates earn a little credit, and each object freed by region earns much.
+ */
+void tl_regions_earn(tl_collector *c, int64_t credit);
+#define TL_MEMBER_CREDIT 512 /* What it costs to put one object in a region, or to split it out. */
+
+/* ---- regions.c ---- */
+
+void tl_region_decrement(tl_collector *c, tl_label label, tl_label from);
+void tl_region_member_freed(tl_collector *c, tl_label label);
+void tl_regions_epoch_done(tl_collector *c);
+
+/* Has every region with deletions split. */
+void tl_regions_split_all(tl_collector *c);
+bool tl_regions_busy(const tl_collector *c);
+
+/* Only while no object waits to be freed, since those still have edges. */
+size_t tl_regions_step(tl_collector *c);
+
+/* ---- splits.c ---- */
+
+size_t tl_region_split(tl_collector *c, tl_label label);
+
+#endif

@@ -1,0 +1,130 @@
+/* Reports of roots. Each root in one is a reference, counted until an epoch after the report is replaced.
+ * That last epoch lets a reference pass from one thread's root to another's in the middle of a handshake. */
+#include "collector/counts.h"
+
+#include <stdlib.h>
+
+static void add_root(tl_collector *c, tl_report *report, tl_object *object) {
+    if (!tl_count_root(c, object, 1, TL_ANCHOR_STACK))
+        return;
+    report->fresh_digest += tl_hash(object, 63);
+    if (!TL_PUSH(&c->heap->memory, report->fresh, object))
+        c->lossy = true;
+}
+
+/* A stale word may point at anything. Garbage that is still whole may be kept a while longer. */
+static void add_if_whole(tl_collector *c, tl_report *report, tl_object *object, tl_header header) {
+    if (!(header & (TL_FREED | TL_DOOMED)) && tl_header_count(header))
+        add_root(c, report, object);
+}
+
+typedef struct stack_words {
+    tl_collector *c;
+    tl_report *report;
+    void **words; /* Those that are in no block, in order. */
+    size_t count;
+} stack_words;
+
+static int by_address(const void *a, const void *b) {
+    uintptr_t x = *(const uintptr_t *)a, y = *(const uintptr_t *)b;
+    return (x > y) - (x < y);
+}
+
+static void add_if_pointed_into(tl_object *object, tl_header header, void *context) {
+    const stack_words *s = context;
+    size_t low = 0, high = s->count;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if ((uintptr_t)s->words[middle] < (uintptr_t)object)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    if (low < s->count && (uintptr_t)s->words[low] - (uintptr_t)object <= tl_large_of(object)->bytes)
+        add_if_whole(s->c, s->report, object, header);
+}
+
+static void apply_stack_words(tl_collector *c, tl_buffer *buffer) {
+    stack_words rest = {c, buffer->report, buffer->words, 0};
+    for (size_t i = 0, index; i < buffer->used; i++) {
+        void *word = buffer->words[i];
+        const tl_block *block = tl_space_find_block(c->heap->space, word);
+        if (!block) {
+            rest.words[rest.count++] = word;
+        } else if (TL_ACQUIRE(block->state) != TL_BLOCK_EMPTY && /* STABLE BLOCKS */
+                   tl_block_find_cell(block, word, &index) &&
+                   TL_ACQUIRE(tl_block_map(block)[index]) != TL_CELL_FREE) {
+            tl_object *object = tl_block_object(block, index);
+            add_if_whole(c, buffer->report, object, tl_header_of(object));
+        }
+    }
+    qsort((void *)rest.words, rest.count, sizeof(void *), by_address);
+    tl_walk_large(c->heap->space, add_if_pointed_into, &rest);
+}
+
+void tl_apply_report(tl_collector *c, tl_buffer *buffer) {
+    if (buffer->kind == TL_BUFFER_STACK) {
+        apply_stack_words(c, buffer);
+        return;
+    }
+    for (size_t i = 0; i < buffer->used; i++) {
+        if (i + TL_AHEAD < buffer->used)
+            tl_prefetch_header(buffer->words[i + TL_AHEAD]);
+        add_root(c, buffer->report, buffer->words[i]);
+    }
+}
+
+/* Each root lets go of its anchor now. If it is reported again it takes the anchor back, and if an edge comes
+ * first, that has it. Only otherwise does the decrement make a suspect. */
+static void retire(tl_collector *c, tl_report *report) {
+    for (size_t i = 0; i < report->standing.count; i++) {
+        tl_object *object = report->standing.items[i];
+        tl_header header = tl_header_of(object);
+        if (tl_anchor_of(c, header) == TL_ANCHOR_STACK)
+            tl_set_header(object, tl_with_anchor(c, header, TL_ANCHOR_LOST));
+        tl_delay(c, c->heap->registry->epoch, TL_FROM_ROOT, object);
+    }
+    report->standing.count = 0;
+}
+
+static void add_global(void **root, void *context) {
+    tl_collector *c = context;
+    tl_object *object = tl_decode(&c->tags, TL_ACQUIRE(*root)); /* Pairs with the embedder's store. */
+    if (object)
+        add_root(c, &c->epochs.globals, object);
+}
+
+void tl_reports_retire(tl_collector *c) {
+    tl_registry *registry = c->heap->registry;
+    TL_LIST_EACH (link, &registry->answered)
+        retire(c, &TL_CONTAINER(link, tl_mutator, epoch_link)->report);
+    retire(c, &c->epochs.globals);
+    pthread_mutex_lock(&registry->globals_lock);
+    for (size_t i = 0; i < registry->globals.count; i++)
+        registry->globals.items[i].scan(registry->globals.items[i].data, add_global, c);
+    pthread_mutex_unlock(&registry->globals_lock);
+}
+
+static void install(tl_collector *c, tl_report *report) {
+    tl_objects spare = report->standing;
+    report->standing = report->fresh;
+    report->fresh = spare;
+    TL_SHRINK(&c->heap->memory, report->fresh, 2 * report->standing.count + 64);
+    c->epochs.roots += report->standing.count;
+    c->epochs.changed |= report->digest != report->fresh_digest;
+    report->digest = report->fresh_digest;
+    report->fresh_digest = 0;
+}
+
+void tl_reports_install(tl_collector *c) {
+    tl_link *answered = &c->heap->registry->answered;
+    c->epochs.roots = 0;
+    install(c, &c->epochs.globals);
+    while (!tl_list_empty(answered)) {
+        tl_mutator *m = TL_CONTAINER(answered->next, tl_mutator, epoch_link);
+        tl_list_remove(&m->epoch_link);
+        install(c, &m->report);
+        if (m->gone)
+            tl_mutator_free(m);
+    }
+}

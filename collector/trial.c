@@ -1,0 +1,250 @@
+/* Trial deletion, on a private copy of the subgraph, in slices, while epochs go on. No real count changes
+ * while it is in doubt, and no member is freed under it.
+ *
+ *   1. Gather the suspects.
+ *   2. Grow: visit what hangs from them by strong edges, and note each one's count as it is visited.
+ *   3. Record the edges among the members, weak ones too.
+ *   4. Validate. See NO WHITE REACHABLE.
+ *   5. Blacken from each member that is referred to from outside, or was shaded. That is verdict.c.
+ *   6. Finish: break the white members, and give the black ones their new anchors. */
+#include "collector/counts.h"
+#include "collector/notes.h"
+#include "collector/search.h"
+#include "runtime/events.h"
+
+#define MOST_ITEMS ((size_t)INT32_MAX - 1)
+#define SMALL_TRIAL 65536
+#define KEPT_ITEMS 4096
+
+/* After a trial gives way, this many searches do not begin with one. */
+#define SKIPPED_TRIALS 3
+
+/* A trial costs about three times as much as marking, for each object. */
+size_t tl_trial_limit(const tl_collector *c) {
+    if (!c->heap->options.marking || c->holds_unknown)
+        return MOST_ITEMS;
+    return tl_min(tl_max(SMALL_TRIAL, TL_READ(c->heap->counters.live_objects) / 3), MOST_ITEMS);
+}
+
+static bool visit(tl_collector *c, tl_object *object, tl_header header) {
+    tl_trial *trial = &c->trial;
+    tl_member member = {.object = object,
+                        .outside = (int32_t)tl_min(tl_count_of(c, object, header), INT32_MAX),
+                        .anchor = tl_header_anchor(header)};
+    member.shaded = member.outside == INT32_MAX;
+    size_t number = trial->members.count;
+    if (number >= trial->limit || !TL_PUSH(&c->heap->memory, trial->members, member)) {
+        trial->abandoned = true;
+        return false;
+    }
+    trial->members.items[number].was_suspect = header & TL_QUEUED;
+    tl_set_header(object, tl_header_with_anchor(tl_unsuspect(c, header), (tl_anchor)number) | TL_MEMBER);
+    return true;
+}
+
+static void visit_suspect(tl_object *object, tl_header header, void *context) {
+    tl_collector *c = context;
+    if (tl_map_find(&c->holds, object))
+        tl_set_header(object, tl_anchor_to_root(c, header, TL_ANCHOR_HELD));
+    else if (!visit(c, object, header))
+        tl_set_header(object, tl_suspect(c, object, tl_unsuspect(c, header)));
+}
+
+/* In an exhaustive trial, only what is known to be alive, or can lead nowhere, is left out. */
+static void visit_any(tl_collector *c, tl_object *object) {
+    tl_header header = tl_header_of(object);
+    bool leads_on = header & TL_NOTED || c->types[tl_header_type(header)].shape != TL_LEAF;
+    if (leads_on && !(header & (TL_MEMBER | TL_SPECIAL | TL_DOOMED)) &&
+        !tl_is_rooted(tl_header_anchor(header)))
+        visit(c, object, header);
+}
+
+/* A value may be all that keeps its own key alive, and no deletion tells when that has come about. */
+static void visit_key(tl_collector *c, tl_note *note, void *context) {
+    (void)context;
+    if (note->has_value)
+        visit_any(c, note->object);
+}
+
+static void visit_ephemerons(tl_collector *c, const tl_object *key) {
+    for (tl_note *note = NULL; (note = tl_notes_find(c, key, TL_NOTE_WEAK, note));) {
+        tl_object *ephemeron = (tl_object *)tl_weak_of(note);
+        tl_header header = tl_header_of(ephemeron);
+        if (note->has_value && !(header & (TL_MEMBER | TL_DOOMED)))
+            visit(c, ephemeron, header);
+    }
+}
+
+void tl_trial_begin(tl_collector *c) {
+    tl_trial *trial = &c->trial;
+    c->search = (tl_search){.shading = true, .began = tl_now(), .skip_trials = c->search.skip_trials};
+    trial->phase = TL_TRIAL_GATHER;
+    trial->exhaustive = c->notes.ephemerons;
+    trial->abandoned = false;
+    trial->limit = tl_trial_limit(c);
+    trial->next = trial->dead = 0;
+    trial->blocks = c->suspects.blocks;
+    c->suspects.blocks = NULL;
+    TL_BUMP(c, trials, 1);
+    tl_suspects_take_large(c, visit_suspect, c);
+    if (trial->exhaustive)
+        tl_notes_each(c, visit_key, NULL);
+}
+
+static void enter(tl_trial *trial, tl_trial_phase phase) {
+    trial->phase = phase;
+    trial->next = 0;
+    trial->pass = 0;
+    trial->cursor.object = NULL;
+}
+
+typedef struct scanning {
+    tl_collector *c;
+    tl_anchor key;
+} scanning;
+
+TL_INLINE void grow_through(tally_slot *slot, void *context) {
+    const scanning *s = context;
+    tl_collector *c = s->c;
+    tl_object *child = tl_slot_object(&c->tags, slot);
+    if (!child)
+        return;
+    tl_header header = tl_header_of(child);
+    if (TL_UNLIKELY((header & (TL_SHARED | TL_FREED)) != TL_SHARED))
+        tl_abort_corrupt(c, child);
+    if (TL_UNLIKELY(c->trial.exhaustive))
+        visit_any(c, child);
+    else if (!(header & (TL_MEMBER | TL_SPECIAL | TL_DOOMED)) &&
+             tl_is_strong(tl_header_anchor(header), s->key) && tl_may_cycle(c->types, header))
+        visit(c, child, header);
+}
+
+TL_INLINE void record_edge(tally_slot *slot, void *context) {
+    const scanning *s = context;
+    tl_trial *trial = &s->c->trial;
+    const tl_object *child = tl_slot_object(&s->c->tags, slot);
+    tl_header header = child ? tl_header_of(child) : 0;
+    if (!(header & TL_MEMBER))
+        return;
+    tl_member *member = tl_member_of(s->c, header);
+    member->outside--;
+    member->claimed |= member->anchor == s->key;
+    if (trial->edges.count >= MOST_ITEMS ||
+        !TL_PUSH(&s->c->heap->memory, trial->edges, tl_header_anchor(header)))
+        trial->abandoned = true;
+}
+
+/* Reads a slice of the members, in order. Returns whether it has read them all. */
+TL_INLINE bool read_members(tl_collector *c, size_t *work, tally_slot_fn *each) {
+    tl_trial *trial = &c->trial;
+    while (*work < TL_SLICE && !trial->abandoned) {
+        if (!trial->cursor.object) {
+            if (trial->next == trial->members.count)
+                return true;
+            if (trial->next + TL_AHEAD < trial->members.count)
+                tl_prefetch_header(trial->members.items[trial->next + TL_AHEAD].object);
+            tl_member *member = &trial->members.items[trial->next++];
+            member->first_edge = (uint32_t)trial->edges.count;
+            trial->cursor = (tl_cursor){member->object, 0};
+            if (trial->exhaustive && trial->phase == TL_TRIAL_GROW && tl_header_of(member->object) & TL_NOTED)
+                visit_ephemerons(c, member->object);
+        }
+        scanning s = {c, tl_key(trial->cursor.object, c->colors)};
+        TL_YIELD("read a member");
+        tl_scan_slice(c->types, &trial->cursor, work, each, &s);
+    }
+    return false;
+}
+
+void tl_trial_lose_edge(tl_collector *c, tl_header member, tl_anchor key) {
+    /* The verdict may yet choose this edge, which it recorded, as the member's anchor. */
+    tl_member_loss loss = {tl_header_anchor(member), key};
+    if (c->trial.phase != TL_TRIAL_FINISH && !TL_PUSH(&c->heap->memory, c->trial.losses, loss))
+        tl_member_of(c, member)->requeue = true;
+}
+
+static void finish_member(tl_collector *c, const tl_member *member) {
+    tl_trial *trial = &c->trial;
+    tl_object *object = member->object;
+    tl_header header = tl_header_with_anchor(tl_header_of(object) & ~TL_MEMBER, member->anchor);
+    if (!member->black && !trial->abandoned) {
+        trial->dead++;
+        TL_BUMP(c, freed_by_trial, 1);
+        tl_reclaim_doom(c, object, header);
+    } else if (!tl_header_count(header)) {
+        tl_reclaim_zero(c, object, header);
+    } else {
+        bool requeue = member->requeue || (trial->abandoned && member->was_suspect);
+        tl_set_header(object,
+                      requeue && !tl_is_rooted(member->anchor) ? tl_suspect(c, object, header) : header);
+    }
+}
+
+static void end(tl_collector *c) {
+    tl_trial *trial = &c->trial;
+    tl_memory *memory = &c->heap->memory;
+    size_t visits = trial->members.count;
+    bool gives_way = trial->abandoned && c->heap->options.marking && !c->holds_unknown;
+    TL_BUMP(c, trial_visits, visits);
+    tl_event(c->heap, TALLY_EVENT_TRIAL, TL_TRACK_CYCLES, c->search.began,
+             "a trial visited %zu objects, and %s %zu dead", visits,
+             trial->abandoned ? "was abandoned with" : "found", trial->dead);
+    trial->phase = TL_TRIAL_NONE;
+    c->search.shading = false;
+    trial->members.count = trial->edges.count = trial->losses.count = 0;
+    TL_SHRINK(memory, trial->members, KEPT_ITEMS);
+    TL_SHRINK(memory, trial->edges, KEPT_ITEMS);
+    TL_SHRINK(memory, trial->losses, KEPT_ITEMS);
+    if (gives_way) {
+        c->search.skip_trials = SKIPPED_TRIALS;
+        tl_marking_begin(c);
+    } else {
+        tl_pacing_search_done(c, visits - trial->dead, trial->dead);
+    }
+}
+
+static size_t finish(tl_collector *c) {
+    tl_trial *trial = &c->trial;
+    size_t stop = tl_min(trial->members.count, trial->next + TL_SLICE / 4);
+    for (; trial->next < stop; trial->next++) {
+        if (trial->next + TL_AHEAD < trial->members.count)
+            tl_prefetch_header(trial->members.items[trial->next + TL_AHEAD].object);
+        finish_member(c, &trial->members.items[trial->next]);
+    }
+    if (trial->next == trial->members.count)
+        end(c);
+    return TL_SLICE;
+}
+
+size_t tl_trial_step(tl_collector *c) {
+    tl_trial *trial = &c->trial;
+    size_t work = 1;
+    switch (trial->phase) {
+    case TL_TRIAL_GATHER:
+        while (trial->blocks && work < TL_SLICE)
+            work += tl_suspects_take_block(&trial->blocks, visit_suspect, c);
+        if (!trial->blocks)
+            enter(trial, trial->members.count ? TL_TRIAL_GROW : TL_TRIAL_FINISH);
+        break;
+    case TL_TRIAL_GROW:
+        if (read_members(c, &work, grow_through) || trial->abandoned)
+            enter(trial, trial->abandoned ? TL_TRIAL_FINISH : TL_TRIAL_RECORD);
+        break;
+    case TL_TRIAL_RECORD:
+        if (read_members(c, &work, record_edge) || trial->abandoned)
+            enter(trial, trial->abandoned ? TL_TRIAL_FINISH : TL_TRIAL_VALIDATE);
+        tl_search_has_read(c);
+        break;
+    case TL_TRIAL_VALIDATE:
+        trial->validated = c->epochs.done;
+        trial->worklist = UINT32_MAX;
+        enter(trial, TL_TRIAL_BLACKEN);
+        break;
+    case TL_TRIAL_BLACKEN:
+        work = tl_verdict_step(c);
+        break;
+    default:
+        work = finish(c);
+    }
+    return work;
+}

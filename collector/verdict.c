@@ -1,0 +1,148 @@
+/* Decides a trial, over the edges that it recorded. Each survivor is anchored to the edge that proved it
+ * alive. */
+#include "collector/notes.h"
+#include "collector/search.h"
+
+#define NONE UINT32_MAX
+
+/* Each pass over the members blackens from those that have a reason of this kind to live. The surer reasons
+ * come first, so that they give the anchors. */
+enum { KNOWN_ANCHOR, UNKNOWN_ANCHOR, SHADED, PASSES };
+
+static void blacken(tl_trial *trial, tl_member *member, tl_anchor anchor) {
+    if (member->black)
+        return;
+    member->black = true;
+    if (!tl_is_rooted(member->anchor))
+        member->anchor = anchor;
+    member->next = trial->worklist;
+    trial->worklist = (uint32_t)(member - trial->members.items);
+}
+
+static size_t follow_edges(tl_collector *c, const tl_member *member) {
+    tl_trial *trial = &c->trial;
+    size_t end =
+        member + 1 < trial->members.items + trial->members.count ? member[1].first_edge : trial->edges.count;
+    tl_anchor key = tl_key(member->object, c->colors);
+    for (size_t i = member->first_edge; i < end; i++)
+        blacken(trial, &trial->members.items[trial->edges.items[i]], key);
+    return end - member->first_edge;
+}
+
+static tl_member *member_or_null(const tl_collector *c, const tl_object *object) {
+    tl_header header = object ? tl_header_of(object) : 0;
+    return header & TL_MEMBER ? tl_member_of(c, header) : NULL;
+}
+
+/* An ephemeron's edge is followed once it and its key are both black, by whichever turns black last. */
+static size_t follow_with_ephemerons(tl_collector *c, const tl_member *member) {
+    tl_header header = tl_header_of(member->object);
+    for (tl_note *note = NULL;
+         header & TL_NOTED && (note = tl_notes_find(c, member->object, TL_NOTE_WEAK, note));) {
+        const tl_member *ephemeron = member_or_null(c, (tl_object *)tl_weak_of(note));
+        if (ephemeron && ephemeron->black)
+            follow_edges(c, ephemeron);
+    }
+    const tl_member *key = member_or_null(c, tl_weak_key(member->object, header));
+    return key && !key->black ? 0 : follow_edges(c, member);
+}
+
+static size_t drain(tl_collector *c, size_t budget) {
+    tl_trial *trial = &c->trial;
+    size_t work = 0;
+    for (; trial->worklist != NONE && work < budget; work++) {
+        const tl_member *member = &trial->members.items[trial->worklist];
+        trial->worklist = member->next;
+        work += trial->exhaustive ? follow_with_ephemerons(c, member) : follow_edges(c, member);
+    }
+    return work;
+}
+
+static void seed(tl_trial *trial, tl_member *member) {
+    if (member->black)
+        return;
+    if (trial->pass == KNOWN_ANCHOR) {
+        bool confirmed = member->outside > 0 && member->anchor > TL_ANCHOR_ANY && !member->claimed;
+        if (confirmed)
+            blacken(trial, member, member->anchor);
+    } else if (trial->pass == UNKNOWN_ANCHOR) {
+        if (member->outside > 0)
+            blacken(trial, member, TL_ANCHOR_ANY);
+    } else if (member->shaded) {
+        member->requeue = true; /* It may be garbage by now. */
+        blacken(trial, member, TL_ANCHOR_LOST);
+    }
+}
+
+static bool is_white_and_noted(const tl_member *member) {
+    return !member->black && tl_header_of(member->object) & TL_NOTED;
+}
+
+/* Returns false if a weak read has brought some white member back. */
+static bool clear_weak_references(tl_collector *c) {
+    tl_trial *trial = &c->trial;
+    tl_member *end = trial->members.items + trial->members.count;
+    tl_weak_open(c);
+    for (tl_member *member = trial->members.items; member < end; member++) {
+        if (is_white_and_noted(member) && !tl_weak_condemn_all(c, member->object, trial->validated)) {
+            member->requeue = true;
+            blacken(trial, member, TL_ANCHOR_LOST);
+        }
+    }
+    if (trial->worklist != NONE || !tl_weak_commit(c))
+        return false;
+    for (tl_member *member = trial->members.items; member < end; member++)
+        if (is_white_and_noted(member))
+            tl_weak_clear_all(c, member->object);
+    return true;
+}
+
+/* All that a finalizer can reach must stay whole. */
+static void spare_finalizable(tl_collector *c) {
+    tl_trial *trial = &c->trial;
+    tl_note *finalizers = NULL;
+    for (tl_member *member = trial->members.items; member < trial->members.items + trial->members.count;
+         member++) {
+        if (is_white_and_noted(member) && tl_finalizers_stage_all(c, member->object, &finalizers)) {
+            member->anchor = TL_ANCHOR_HELD;
+            blacken(trial, member, TL_ANCHOR_HELD);
+        }
+    }
+    drain(c, SIZE_MAX);
+    tl_finalizers_ready(c->heap, finalizers);
+}
+
+/* An anchor that was chosen from a recorded edge is no good if that edge has gone since. */
+static void replay_losses(tl_trial *trial) {
+    for (size_t i = 0; i < trial->losses.count; i++) {
+        tl_member *member = &trial->members.items[trial->losses.items[i].member];
+        if (!tl_is_rooted(member->anchor) && tl_is_strong(member->anchor, trial->losses.items[i].key)) {
+            member->anchor = TL_ANCHOR_LOST;
+            member->requeue = true;
+        }
+    }
+}
+
+size_t tl_verdict_step(tl_collector *c) {
+    tl_trial *trial = &c->trial;
+    size_t work = 0;
+    while ((work += drain(c, TL_SLICE) + 1) < TL_SLICE && trial->pass < PASSES) {
+        if (trial->next < trial->members.count) {
+            seed(trial, &trial->members.items[trial->next++]);
+        } else {
+            trial->pass++;
+            trial->next = 0;
+        }
+    }
+    if (trial->pass < PASSES || trial->worklist != NONE)
+        return work;
+    if (c->notes.count) {
+        work += trial->members.count;
+        if (!clear_weak_references(c))
+            return work;
+        spare_finalizable(c);
+    }
+    replay_losses(trial);
+    trial->phase = TL_TRIAL_FINISH;
+    return work;
+}

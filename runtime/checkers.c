@@ -1,0 +1,54 @@
+#include "runtime/checkers.h"
+
+#if __has_include(<valgrind/memcheck.h>)
+#include <valgrind/memcheck.h>
+#else
+#define RUNNING_ON_VALGRIND 0
+#define VALGRIND_MAKE_MEM_NOACCESS(address, bytes) 0
+#define VALGRIND_MAKE_MEM_DEFINED(address, bytes) 0
+#endif
+
+#define WEAK __attribute__((weak, visibility("default")))
+
+/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the sanitizers' own names. */
+void __asan_poison_memory_region(const volatile void *address, size_t bytes) WEAK;
+void __asan_unpoison_memory_region(const volatile void *address, size_t bytes) WEAK;
+void __lsan_register_root_region(const void *address, size_t bytes) WEAK;
+void __lsan_unregister_root_region(const void *address, size_t bytes) WEAK;
+/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
+
+bool tl_checker_tracks_cells(void) {
+    return __asan_poison_memory_region || RUNNING_ON_VALGRIND;
+}
+
+bool tl_checker_present(void) {
+    return tl_checker_tracks_cells() || __lsan_register_root_region || __tsan_acquire;
+}
+
+void tl_checker_forbid(void *address, size_t bytes) {
+    if (__asan_poison_memory_region)
+        __asan_poison_memory_region(address, bytes);
+    (void)VALGRIND_MAKE_MEM_NOACCESS(address, bytes);
+}
+
+void tl_checker_allow(void *address, size_t bytes) {
+    if (__asan_unpoison_memory_region)
+        __asan_unpoison_memory_region(address, bytes);
+    (void)VALGRIND_MAKE_MEM_DEFINED(address, bytes);
+}
+
+uintptr_t tl_checker_trust(uintptr_t word) {
+    (void)VALGRIND_MAKE_MEM_DEFINED(&word, sizeof word);
+    return word;
+}
+
+void tl_checker_add_chunk(void *address, size_t bytes) {
+    if (__lsan_register_root_region)
+        __lsan_register_root_region(address, bytes);
+}
+
+void tl_checker_remove_chunk(void *address, size_t bytes) {
+    tl_checker_allow(address, bytes);
+    if (__lsan_unregister_root_region)
+        __lsan_unregister_root_region(address, bytes);
+}

@@ -1,0 +1,150 @@
+#include "runtime/memory.h"
+
+#include "runtime/checkers.h"
+#include "runtime/testing.h"
+
+#include <malloc.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+
+#if defined(TALLY_TESTING) && TALLY_TESTING
+tl_test_hooks tl_test;
+#endif
+
+/* Larger requests would overflow inside an allocator's own rounding. */
+#define MOST_BYTES ((size_t)1 << 46)
+
+/* From here up, fresh pages from the kernel are a cheaper source of zeros than memset. */
+#define LAZY_ZERO_BYTES (4 * TL_MIB)
+
+#if TALLY_JEMALLOC
+#include <jemalloc/jemalloc.h>
+
+static bool create_arena(tl_memory *memory) {
+    size_t size = sizeof memory->arena;
+    if (mallctl("arenas.create", &memory->arena, &size, NULL, 0))
+        return false;
+    /* With no thread cache, nothing of the arena outlives it. */
+    memory->flags = (int)(MALLOCX_ARENA(memory->arena) | MALLOCX_TCACHE_NONE);
+    return true;
+}
+
+static void command_arena(const tl_memory *memory, const char *command) {
+    char name[64];
+    (void)snprintf(name, sizeof name, "arena.%u.%s", memory->arena, command);
+    (void)mallctl(name, NULL, NULL, NULL, 0);
+}
+
+static void *arena_alloc(const tl_memory *memory, size_t bytes, size_t alignment, bool zero) {
+    return mallocx(bytes, memory->flags | MALLOCX_ALIGN(alignment) | (zero ? MALLOCX_ZERO : 0));
+}
+
+#define arena_resize(memory, old, bytes) rallocx(old, bytes, (memory)->flags | MALLOCX_ALIGN(16))
+#define arena_free(memory, pointer) dallocx(pointer, (memory)->flags)
+#else
+#define create_arena(memory) true
+#define command_arena(memory, command) ((void)0)
+#define arena_alloc(memory, bytes, alignment, zero) NULL
+#define arena_resize(memory, old, bytes) NULL
+#define arena_free(memory, pointer) ((void)0)
+#endif
+
+static bool has_arena(const tl_memory *memory) {
+    return memory->flags != 0;
+}
+
+bool tl_memory_init(tl_memory *memory, tally_error *error) {
+    *memory = (tl_memory){0};
+    if (!TL_FAULT("memory") && (tl_checker_present() || create_arena(memory)))
+        return true;
+    return tl_fail(error, TALLY_ERROR_MEMORY, "jemalloc could not create an arena for the heap");
+}
+
+void tl_memory_destroy(tl_memory *memory) {
+    if (has_arena(memory))
+        command_arena(memory, "destroy");
+}
+
+static bool refuse(size_t bytes) {
+    return bytes > MOST_BYTES || TL_FAULT("memory");
+}
+
+void *tl_malloc(tl_memory *memory, size_t bytes) {
+    if (refuse(bytes))
+        return NULL;
+    bytes = tl_max(bytes, 16);
+    return has_arena(memory) ? arena_alloc(memory, bytes, 16, false) : malloc(bytes);
+}
+
+void *tl_calloc(tl_memory *memory, size_t bytes) {
+    if (refuse(bytes))
+        return NULL;
+    bytes = (tl_max(bytes, 1) + TL_LINE - 1) & ~(size_t)(TL_LINE - 1);
+    if (has_arena(memory))
+        return arena_alloc(memory, bytes, TL_LINE, true);
+    void *pointer = aligned_alloc(TL_LINE, bytes);
+    return pointer ? memset(pointer, 0, bytes) : NULL;
+}
+
+void *tl_zeroed(tl_memory *memory, size_t bytes) {
+    if (refuse(bytes))
+        return NULL;
+    if (!has_arena(memory))
+        return calloc(1, bytes);
+    bool lazy = bytes >= LAZY_ZERO_BYTES;
+    void *pointer = arena_alloc(memory, bytes, 16, lazy);
+    return pointer && !lazy ? memset(pointer, 0, bytes) : pointer;
+}
+
+void *tl_realloc(tl_memory *memory, void *old, size_t bytes) {
+    if (!old)
+        return tl_malloc(memory, bytes);
+    if (refuse(bytes))
+        return NULL;
+    bytes = tl_max(bytes, 16);
+    return has_arena(memory) ? arena_resize(memory, old, bytes) : realloc(old, bytes);
+}
+
+void tl_free(tl_memory *memory, void *pointer) {
+    if (!has_arena(memory))
+        free(pointer);
+    else if (pointer)
+        arena_free(memory, pointer);
+}
+
+void *tl_chunk_map(tl_memory *memory) {
+    if (TL_FAULT("chunk"))
+        return NULL;
+    if (has_arena(memory))
+        return arena_alloc(memory, TL_CHUNK_BYTES, TL_CHUNK_BYTES, false);
+    char *start = mmap(NULL, 2 * TL_CHUNK_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (start == MAP_FAILED)
+        return NULL;
+    size_t before = -(uintptr_t)start % TL_CHUNK_BYTES;
+    if (before)
+        munmap(start, before);
+    munmap(start + before + TL_CHUNK_BYTES, TL_CHUNK_BYTES - before);
+    tl_checker_add_chunk(start + before, TL_CHUNK_BYTES);
+    return start + before;
+}
+
+void tl_chunk_unmap(tl_memory *memory, void *chunk) {
+    if (has_arena(memory)) {
+        /* jemalloc would keep the pages until they decay. */
+        madvise(chunk, TL_CHUNK_BYTES, MADV_DONTNEED);
+        arena_free(memory, chunk);
+        return;
+    }
+    tl_checker_remove_chunk(chunk, TL_CHUNK_BYTES);
+    munmap(chunk, TL_CHUNK_BYTES);
+}
+
+void tl_memory_purge(tl_memory *memory) {
+    if (has_arena(memory))
+        command_arena(memory, "purge");
+#ifdef __GLIBC__
+    else
+        malloc_trim(0);
+#endif
+}

@@ -1,0 +1,319 @@
+/* Size classes, and the lists that blocks move through. */
+#include "runtime/space.h"
+
+#include "runtime/checkers.h"
+
+#include <sys/mman.h>
+
+#define ADDRESS_BITS 48
+#define CHUNK_BITS_BYTES (((size_t)1 << ADDRESS_BITS) / TL_CHUNK_BYTES / 8)
+#define HUGE_PAGE (2 * TL_MIB)
+
+/* In verify mode a freed cell must stay poisoned for a while, so this many blocks wait before any is reused.
+ */
+#define QUARANTINE_BLOCKS 16
+
+_Static_assert(sizeof(tl_chunk) <= TL_BLOCK_BYTES, "the descriptors fit in block 0");
+_Static_assert(sizeof(tl_large) % 16 == 0, "large objects are aligned to 16 bytes");
+
+/* The map is whole groups of 64 bytes. The 16 bytes after it align objects whose cells allow that. */
+static size_t first_object(size_t cells) {
+    return (cells + 63) / 64 * 64 + 16;
+}
+
+static size_t cell_room(size_t cells) {
+    return TL_BLOCK_BYTES - (first_object(cells) - sizeof(tl_header));
+}
+
+static size_t cells_that_fit(size_t cell_bytes) {
+    size_t cells = TL_BLOCK_BYTES / (cell_bytes + 1);
+    while (cells * cell_bytes > cell_room(cells))
+        cells--;
+    return cells;
+}
+
+static void define_class(tl_class *class, size_t cell_bytes) {
+    class->cell_bytes = (uint16_t)cell_bytes;
+    class->cells = (uint16_t)cells_that_fit(cell_bytes);
+    class->first = (uint16_t)first_object(class->cells);
+}
+
+/* Above the inline classes, each cell is about an eighth larger than the last, and then as large as it can be
+ * without a block holding fewer. */
+static void define_classes(tl_space *space) {
+    unsigned count = 1;
+    for (; count < TL_INLINE_CLASSES; count++)
+        define_class(&space->classes[count], (count + 1) * sizeof(tl_header));
+    size_t unit = space->classes[count - 1].cell_bytes / 16 + 1;
+    for (size_t wanted = unit * 16; unit < sizeof space->class_of; count++) {
+        size_t cells = cells_that_fit(wanted);
+        size_t cell_bytes = cell_room(cells) / cells / 16 * 16;
+        define_class(&space->classes[count], cell_bytes);
+        for (; unit <= cell_bytes / 16 && unit < sizeof space->class_of; unit++)
+            space->class_of[unit] = (uint8_t)count;
+        wanted = tl_min((cell_bytes + cell_bytes / 8) / 16 * 16, TL_SMALL_BYTES + 8);
+    }
+}
+
+bool tl_space_create(tally_heap *heap) {
+    tl_space *space = heap->space = tl_calloc(&heap->memory, sizeof *space);
+    if (!space)
+        return false;
+    space->heap = heap;
+    pthread_mutex_init(&space->lock, NULL);
+    for (size_t i = 0; i < TL_NODES; i++)
+        tl_list_init(&space->empty[i]);
+    for (size_t i = 0; i < TL_CLASSES; i++) {
+        tl_list_init(&space->classes[i].vacant);
+        tl_list_init(&space->classes[i].partial);
+        tl_list_init(&space->classes[i].full);
+    }
+    tl_list_init(&space->large);
+    define_classes(space);
+    if (heap->options.conservative)
+        space->chunk_bits = tl_zeroed(&heap->memory, CHUNK_BITS_BYTES);
+    return space->chunk_bits || !heap->options.conservative;
+}
+
+void tl_space_destroy(tally_heap *heap) {
+    tl_space *space = heap->space;
+    if (!space)
+        return;
+    for (tl_link *link = space->large.next, *next; link != &space->large; link = next) {
+        next = link->next;
+        tl_free(&heap->memory, TL_CONTAINER(link, tl_large, link));
+    }
+    for (size_t i = 0; i < TL_COUNT_OF(space->quarantine); i++)
+        tl_free(&heap->memory, space->quarantine[i]);
+    for (tl_chunk *chunk = space->chunks, *next; chunk; chunk = next) {
+        next = chunk->next;
+        for (size_t i = 1; i < TL_CHUNK_BLOCKS; i++)
+            tl_free(&heap->memory, chunk->blocks[i].labels);
+        tl_chunk_unmap(&heap->memory, chunk);
+    }
+    pthread_mutex_destroy(&space->lock);
+    tl_free(&heap->memory, space->chunk_bits);
+    tl_free(&heap->memory, space);
+}
+
+bool tl_space_charge(tl_space *space, size_t bytes) {
+    tl_counters *counters = &space->heap->counters;
+    uint64_t before = TL_READ(counters->heap_bytes);
+    do {
+        if (bytes > space->heap->options.heap_limit - before)
+            return false;
+    } while (!TL_CAS(counters->heap_bytes, &before, before + bytes));
+    tl_counters_raise(&counters->peak_heap_bytes, before + bytes);
+    return true;
+}
+
+void tl_space_advise(const tl_space *space, void *address, size_t bytes) {
+    const tally_heap *heap = space->heap;
+    uintptr_t start = ((uintptr_t)address + HUGE_PAGE - 1) & ~(HUGE_PAGE - 1);
+    uintptr_t end = ((uintptr_t)address + bytes) & ~(HUGE_PAGE - 1);
+    if (heap->options.huge_pages && start < end && TL_READ(heap->counters.heap_bytes) >= TL_CHUNK_BYTES / 2)
+        madvise((void *)start, end - start, MADV_HUGEPAGE);
+}
+
+void tl_space_add_chunk(tl_space *space, void *memory, unsigned node) {
+    tl_space_advise(space, memory, TL_CHUNK_BYTES);
+    tl_chunk *chunk = memset(memory, 0, sizeof(tl_chunk));
+    chunk->node = node % TL_NODES;
+    chunk->empty = TL_CHUNK_BLOCKS - 1;
+    pthread_mutex_lock(&space->lock);
+    for (size_t i = 1; i < TL_CHUNK_BLOCKS; i++)
+        tl_list_push_back(&space->empty[chunk->node], &chunk->blocks[i].link);
+    chunk->next = space->chunks;
+    TL_RELEASE(space->chunks, chunk); /* Pairs with tl_walk_begin. */
+    if (space->chunk_bits) {
+        size_t number = (uintptr_t)chunk / TL_CHUNK_BYTES;
+        uint64_t *bits = &space->chunk_bits[number / 64];
+        TL_RELEASE(*bits, *bits | TL_BIT(number % 64)); /* Pairs with tl_space_find_block. */
+    }
+    pthread_mutex_unlock(&space->lock);
+}
+
+tl_block *tl_space_find_block(const tl_space *space, const void *word) {
+    size_t number = (uintptr_t)word / TL_CHUNK_BYTES;
+    if ((uintptr_t)word >> ADDRESS_BITS ||
+        !(TL_ACQUIRE(space->chunk_bits[number / 64]) & TL_BIT(number % 64)))
+        return NULL;
+    return tl_block_of(word);
+}
+
+bool tl_block_find_cell(const tl_block *block, const void *word, size_t *index) {
+    if ((uintptr_t)word % TL_BLOCK_BYTES < block->first)
+        return false;
+    *index = tl_cell_index(block, word);
+    return *index < block->cells;
+}
+
+static tl_block *block_at(tl_link *link) {
+    return TL_CONTAINER(link, tl_block, link);
+}
+
+static bool is_waiting(const tl_block *block) {
+    return block->state == TL_BLOCK_VACANT || block->state == TL_BLOCK_PARTIAL;
+}
+
+/* Takes a block off its list, if it is on one, and gives it a new state. */
+static void restate(tl_space *space, tl_block *block, tl_block_state state) {
+    tl_class *class = &space->classes[block->size_class];
+    tl_list_remove(&block->link);
+    class->waiting -= is_waiting(block);
+    TL_RELEASE(block->state, (uint8_t)state); /* Pairs with the collector's walks. */
+    class->waiting += is_waiting(block);
+}
+
+static tl_block *own(tl_space *space, tl_block *block, const void *owner) {
+    TL_WRITE(block->owner, owner);
+    block->next_owned = NULL;
+    block->cursor = 0;
+    restate(space, block, TL_BLOCK_OWNED);
+    return block;
+}
+
+/* Returns the block with its map not yet cleared and still in the empty state, but on no list. */
+static tl_block *claim_empty(tl_space *space, unsigned node) {
+    tl_block *block = block_at(space->empty[node].next);
+    tl_list_remove(&block->link);
+    tl_chunk_of(block)->empty--;
+    space->resident -= block->resident;
+    space->fewest_resident = tl_min(space->fewest_resident, space->resident);
+    return block;
+}
+
+/* Touching the map may fault pages in, so the lock is not held here. */
+static tl_block *format(tl_space *space, tl_block *block, unsigned size_class, const void *owner) {
+    const tl_class *class = &space->classes[size_class];
+    block->size_class = (uint8_t)size_class;
+    block->cell_bytes = class->cell_bytes;
+    block->cells = class->cells;
+    block->first = class->first;
+    block->reciprocal = (uint32_t)(UINT32_MAX / class->cell_bytes + 1);
+    if (space->heap->checked)
+        tl_checker_allow(tl_block_map(block), TL_BLOCK_BYTES);
+    memset(tl_block_map(block), TL_CELL_FREE, class->first - 16U);
+    pthread_mutex_lock(&space->lock);
+    own(space, block, owner);
+    pthread_mutex_unlock(&space->lock);
+    return block;
+}
+
+static tl_block *take_waiting(tl_space *space, tl_class *class, const void *owner) {
+    tl_link *list = tl_list_empty(&class->partial) ? &class->vacant : &class->partial;
+    return own(space, block_at(list->next), owner);
+}
+
+tl_block *tl_space_take(tl_space *space, unsigned size_class, unsigned node, const void *owner,
+                        tl_shortage *shortage) {
+    tl_class *class = &space->classes[size_class];
+    tl_block *block = NULL, *empty = NULL;
+    node %= TL_NODES;
+    pthread_mutex_lock(&space->lock);
+    if (class->waiting > (space->heap->options.verify ? QUARANTINE_BLOCKS : 0))
+        block = take_waiting(space, class, owner);
+    else if (!tl_space_charge(space, TL_BLOCK_BYTES))
+        *shortage = TL_SHORT_OF_LIMIT;
+    else if (!tl_list_empty(&space->empty[node]))
+        empty = claim_empty(space, node);
+    else {
+        TL_SUB(space->heap->counters.heap_bytes, TL_BLOCK_BYTES);
+        *shortage = TL_SHORT_OF_CHUNKS;
+    }
+    pthread_mutex_unlock(&space->lock);
+    return empty ? format(space, empty, size_class, owner) : block;
+}
+
+tl_block *tl_space_take_any(tl_space *space, unsigned size_class, const void *owner) {
+    tl_class *class = &space->classes[size_class];
+    tl_block *empty = NULL;
+    pthread_mutex_lock(&space->lock);
+    tl_block *block = class->waiting ? take_waiting(space, class, owner) : NULL;
+    /* Those with free cells are at the front. */
+    if (!block && !tl_list_empty(&class->full) && tl_block_used(block_at(class->full.next)) < class->cells)
+        block = own(space, block_at(class->full.next), owner);
+    for (unsigned node = 0; node < TL_NODES && !block && !empty; node++)
+        if (!tl_list_empty(&space->empty[node]) && tl_space_charge(space, TL_BLOCK_BYTES))
+            empty = claim_empty(space, node);
+    pthread_mutex_unlock(&space->lock);
+    return empty ? format(space, empty, size_class, owner) : block;
+}
+
+/* Files a block that holds something. Offering it once a quarter is free bounds both the memory that is
+ * stranded and the work of stepping over survivors. */
+static void file_used(tl_space *space, tl_block *block) {
+    tl_class *class = &space->classes[block->size_class];
+    uint32_t room = block->cells - tl_block_used(block);
+    if (4 * room >= block->cells) {
+        if (block->state == TL_BLOCK_PARTIAL)
+            return;
+        restate(space, block, TL_BLOCK_PARTIAL);
+        tl_list_push_back(&class->partial, &block->link);
+    } else if (block->state != TL_BLOCK_FULL || (room && block->crammed)) {
+        block->crammed = !room;
+        restate(space, block, TL_BLOCK_FULL);
+        tl_list_push_front(room ? &class->full : class->full.previous, &block->link);
+    }
+}
+
+void tl_space_give(tl_space *space, tl_block *blocks) {
+    if (!blocks)
+        return;
+    pthread_mutex_lock(&space->lock);
+    for (tl_block *block = blocks; block; block = block->next_owned) {
+        TL_WRITE(block->owner, NULL);
+        if (tl_block_used(block)) {
+            file_used(space, block);
+        } else {
+            restate(space, block, TL_BLOCK_VACANT);
+            tl_list_push_back(&space->classes[block->size_class].vacant, &block->link);
+        }
+    }
+    pthread_mutex_unlock(&space->lock);
+}
+
+static void make_empty(tl_space *space, tl_block *block) {
+    tl_chunk *chunk = tl_chunk_of(block);
+    tl_link *list = &space->empty[chunk->node];
+    restate(space, block, TL_BLOCK_EMPTY);
+    tl_free(&space->heap->memory, block->labels);
+    block->labels = NULL;
+    block->resident = true;
+    if (space->heap->options.verify && space->resident < QUARANTINE_BLOCKS)
+        tl_list_push_back(list, &block->link);
+    else
+        tl_list_push_front(list, &block->link);
+    chunk->empty++;
+    space->resident++;
+    TL_SUB(space->heap->counters.heap_bytes, TL_BLOCK_BYTES);
+}
+
+void tl_space_file(tl_space *space) {
+    pthread_mutex_lock(&space->lock);
+    for (size_t filed = 1; space->touched; filed++) {
+        tl_block *block = space->touched;
+        space->touched = block->next_touched;
+        block->touched = false;
+        if (block->state != TL_BLOCK_OWNED) {
+            if (tl_block_used(block))
+                file_used(space, block);
+            else
+                make_empty(space, block);
+        }
+        if (filed % 64 == 0) { /* Let a mutator in. */
+            pthread_mutex_unlock(&space->lock);
+            pthread_mutex_lock(&space->lock);
+        }
+    }
+    for (tl_class *class = space->classes; class < space->classes + TL_CLASSES; class ++)
+        while (!tl_list_empty(&class->vacant))
+            make_empty(space, block_at(class->vacant.next));
+    pthread_mutex_unlock(&space->lock);
+}
+
+void tl_space_poison(const tl_space *space, tl_object *object, size_t bytes) {
+    if (space->heap->options.verify)
+        memset(object, TL_POISON, bytes);
+    tl_checker_forbid(object, bytes);
+}

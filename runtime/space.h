@@ -1,0 +1,243 @@
+/* Where objects live. A chunk is cut into blocks, and a block into cells of one size. A block starts with its
+ * map, one byte for each cell, which is not zero while a shared object has the cell. Private objects are not
+ * in the map, so emptying a nursery costs nothing for the dead.
+ *
+ * STABLE BLOCKS. Only the collector makes a block empty, and only an empty block changes its size class. So
+ * the collector can walk any block that it finds in use. "The collector" is whoever holds its lock. */
+#ifndef TL_SPACE_H
+#define TL_SPACE_H
+
+#include "runtime/heap.h"
+#include "runtime/list.h"
+#include "runtime/object.h"
+
+#define TL_BLOCK_BYTES (32 * TL_KIB)
+#define TL_CHUNK_BLOCKS (TL_CHUNK_BYTES / TL_BLOCK_BYTES)
+#define TL_INLINE_CLASSES (TALLY_FAST_BYTES / 8 + 1) /* Such a class is the number of words in the object.   \
+                                                      */
+#define TL_CLASSES 72
+#define TL_SMALL_BYTES 8152 /* The largest object in a block. */
+#define TL_NODES 8
+#define TL_POISON 0xDB
+
+enum { TL_CELL_FREE, TL_CELL_SHARED, TL_CELL_SUSPECT };
+
+typedef enum tl_block_state {
+    TL_BLOCK_EMPTY,   /* It has no size class. */
+    TL_BLOCK_OWNED,   /* It is in a nursery. */
+    TL_BLOCK_VACANT,  /* Its owner gave it back with nothing in it. */
+    TL_BLOCK_PARTIAL, /* Worth allocating in. */
+    TL_BLOCK_FULL     /* Too full for that, short of the heap limit. */
+} tl_block_state;
+
+typedef struct tl_block {
+    /* Set when the block leaves the empty state. */
+    _Alignas(TL_LINE) uint32_t reciprocal; /* Of cell_bytes, times 2^32. */
+    uint16_t cell_bytes, cells;
+    uint16_t first; /* The offset of the first object. */
+    uint8_t size_class;
+
+    /* The collector's. */
+    bool touched, has_suspects;
+    uint32_t freed;
+    uint32_t *labels; /* The region of each labelled cell, or NULL. */
+    struct tl_block *next_touched, *next_with_suspects;
+
+    /* Under the space's lock. The state is released, for walks. */
+    _Alignas(TL_LINE) uint8_t state;
+    bool resident; /* While empty: its pages have not gone back to the system. */
+    bool crammed;  /* While full: it had no free cell when it was filed. */
+    tl_link link;
+
+    /* The owner's. The block holds published - freed shared objects. */
+    const void *owner;
+    struct tl_block *next_owned;
+    uint32_t published;
+    uint32_t cursor; /* The cells before this one have been offered since the nursery was last emptied. */
+} tl_block;
+
+/* The start of a chunk. It fills block 0, which holds no objects. */
+typedef struct tl_chunk {
+    tl_block blocks[TL_CHUNK_BLOCKS];
+    struct tl_chunk *next;
+    unsigned node;
+    unsigned empty; /* How many of its blocks. Under the space's lock. */
+} tl_chunk;
+
+/* What comes before a large object. */
+typedef struct tl_large {
+    tl_link link;         /* Under the space's lock. */
+    tl_link suspect_link; /* The collector's, as is the label. */
+    size_t bytes;
+    uint32_t label;
+    uint32_t unused[3];
+    tl_header header;
+} tl_large;
+
+typedef struct tl_class {
+    uint16_t cell_bytes, cells, first;
+    size_t waiting; /* Blocks in the first two lists. */
+    tl_link vacant, partial, full;
+} tl_class;
+
+typedef struct tl_space {
+    tally_heap *heap;
+    uint8_t class_of[(TL_SMALL_BYTES + 8) / 16 + 1]; /* By cell size, in units of 16 bytes. */
+    uint64_t *chunk_bits; /* For conservative scans: one bit for each chunk-sized piece of address space. */
+
+    /* The collector's. */
+    _Alignas(TL_LINE) tl_block *touched; /* Blocks that have had cells freed since they were filed. */
+    tl_link *large_cursor;               /* Where the sweep is. Freeing that object moves it on. */
+    tl_large *quarantine[16];            /* In verify mode, freed large objects whose headers can be read. */
+    size_t quarantined;
+
+    _Alignas(TL_LINE) pthread_mutex_t lock;
+    tl_chunk *chunks;        /* Released, for walks. */
+    tl_link empty[TL_NODES]; /* Resident blocks come first. */
+    size_t resident;         /* How many empty blocks are. */
+    size_t fewest_resident;  /* Since the last trim. That many were not needed. */
+    tl_link large;
+    tl_class classes[TL_CLASSES];
+} tl_space;
+
+/* ---- From an address to what is known of it ---- */
+
+TL_INLINE tl_chunk *tl_chunk_of(const void *address) {
+    return (tl_chunk *)((uintptr_t)address & ~(TL_CHUNK_BYTES - 1));
+}
+
+TL_INLINE tl_block *tl_block_of(const void *address) {
+    return &tl_chunk_of(address)->blocks[(uintptr_t)address % TL_CHUNK_BYTES / TL_BLOCK_BYTES];
+}
+
+TL_INLINE uint8_t *tl_block_map(const tl_block *block) {
+    tl_chunk *chunk = tl_chunk_of(block);
+    return (uint8_t *)chunk + (size_t)(block - chunk->blocks) * TL_BLOCK_BYTES;
+}
+
+TL_INLINE tl_object *tl_block_object(const tl_block *block, size_t index) {
+    return (tl_object *)(tl_block_map(block) + block->first + index * block->cell_bytes);
+}
+
+/* The cell of an object, or of any address from its start to its end inclusive. */
+TL_INLINE size_t tl_cell_index(const tl_block *block, const void *address) {
+    return ((uintptr_t)address % TL_BLOCK_BYTES - block->first) * block->reciprocal >> 32;
+}
+
+TL_INLINE uint8_t *tl_map_byte(const tl_block *block, const tl_object *object) {
+    return (uint8_t *)((uintptr_t)object & ~(TL_BLOCK_BYTES - 1)) + tl_cell_index(block, object);
+}
+
+TL_INLINE uint32_t tl_block_used(const tl_block *block) {
+    return block->published - TL_READ(block->freed);
+}
+
+TL_INLINE tl_large *tl_large_of(const tl_object *object) {
+    return (tl_large *)(uintptr_t)object - 1;
+}
+
+TL_INLINE tl_object *tl_large_object(tl_large *large) {
+    return (tl_object *)(large + 1);
+}
+
+TL_INLINE size_t tl_object_bytes(const tl_object *object, tl_header header) {
+    return header & TL_LARGE ? tl_large_of(object)->bytes : tl_block_of(object)->cell_bytes - sizeof header;
+}
+
+/* For at most TL_SMALL_BYTES. */
+TL_INLINE unsigned tl_class_for(const tl_space *space, size_t bytes) {
+    if (bytes <= TALLY_FAST_BYTES)
+        return bytes ? (unsigned)(bytes + 7) / 8 : 1;
+    return space->class_of[(bytes + 8 + 15) / 16];
+}
+
+/* The block around an arbitrary word, if the word is in this heap's chunks. Needs conservative scanning on.
+ */
+tl_block *tl_space_find_block(const tl_space *space, const void *word);
+
+/* Finds the cell that an arbitrary address in a block points into. */
+bool tl_block_find_cell(const tl_block *block, const void *word, size_t *index);
+
+/* ---- For any thread ---- */
+
+bool tl_space_create(tally_heap *heap);
+void tl_space_destroy(tally_heap *heap);
+
+typedef enum tl_shortage { TL_SHORT_OF_LIMIT, TL_SHORT_OF_CHUNKS } tl_shortage;
+
+/* A block for `owner` to allocate in. On NULL, *shortage says why. */
+tl_block *tl_space_take(tl_space *space, unsigned size_class, unsigned node, const void *owner,
+                        tl_shortage *shortage);
+
+/* When no other can be had: any block of the class with a free cell, or any empty one on any node. */
+tl_block *tl_space_take_any(tl_space *space, unsigned size_class, const void *owner);
+
+/* Takes back blocks, linked by next_owned, that hold no private objects. */
+void tl_space_give(tl_space *space, tl_block *blocks);
+
+/* Adds memory from tl_chunk_map. */
+void tl_space_add_chunk(tl_space *space, void *memory, unsigned node);
+
+/* Counts bytes towards the heap limit, unless they would pass it. */
+bool tl_space_charge(tl_space *space, size_t bytes);
+
+/* Asks for huge pages under a range, if the settings and the heap's size call for them. */
+void tl_space_advise(const tl_space *space, void *address, size_t bytes);
+
+/* A zeroed large object with this header, or NULL. */
+tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header);
+
+/* Makes a use of a dead object's bytes visible, to verify mode or to a memory checker. */
+void tl_space_poison(const tl_space *space, tl_object *object, size_t bytes);
+
+/* ---- For the collector ---- */
+
+void tl_large_free(tl_space *space, tl_object *object);
+
+/* Lets a shared object's memory be used again. */
+TL_INLINE void tl_space_free(tl_space *space, tl_object *object, tl_header header) {
+    if (TL_UNLIKELY(header & TL_LARGE)) {
+        tl_large_free(space, object);
+        return;
+    }
+    tl_block *block = tl_block_of(object);
+    if (TL_UNLIKELY(space->heap->checked))
+        tl_space_poison(space, object, block->cell_bytes - sizeof header);
+    TL_RELEASE(*tl_map_byte(block, object), TL_CELL_FREE); /* Pairs with free_cells in threads/nursery.c. */
+    TL_WRITE(block->freed, block->freed + 1);
+    if (!block->touched) {
+        block->touched = true;
+        block->next_touched = space->touched;
+        space->touched = block;
+    }
+}
+
+/* Moves blocks whose cells were freed, and vacant ones, to the lists where they now belong. */
+void tl_space_file(tl_space *space);
+
+/* Gives up to `most` empty blocks back to the system, and returns how many bytes that was. It may unmap
+ * chunks, so no walk may be under way, and no block may be on a list of the collector's unless it is
+ * flagged has_suspects. */
+size_t tl_space_trim(tl_space *space, size_t most);
+
+/* How many empty blocks have gone unused since the last call. */
+size_t tl_space_surplus(tl_space *space);
+
+/* A walk over the shared objects that are not freed. It may miss those published after it began. The visitor
+ * must not free. Only one sliced walk may be under way. */
+typedef void tl_object_fn(tl_object *object, tl_header header, void *context);
+typedef struct tl_walk {
+    tl_chunk *chunk;
+    size_t block;
+} tl_walk;
+
+void tl_walk_begin(tl_space *space, tl_walk *walk);
+
+/* Visits about `budget` objects. Returns false at the end. */
+bool tl_walk_slice(tl_space *space, tl_walk *walk, size_t budget, tl_object_fn *visit, void *context);
+
+/* Whole walks, which leave a sliced one undisturbed. */
+void tl_walk_all(tl_space *space, tl_object_fn *visit, void *context);
+void tl_walk_large(tl_space *space, tl_object_fn *visit, void *context);
+
+#endif

@@ -1,0 +1,54 @@
+/* The hooks of the test build. In any other build they are constants, and cost nothing. */
+#ifndef TL_TESTING_H
+#define TL_TESTING_H
+
+#include "runtime/base.h"
+
+/* Rules of the protocols that a test can remove, to show that it notices. */
+typedef enum tl_rule {
+    TL_RULE_NONE,
+    TL_RULE_DELAY,          /* Decrements wait one epoch. */
+    TL_RULE_ROOTS,          /* A reported root shades. */
+    TL_RULE_SHADE,          /* Dijkstra: an increment shades. */
+    TL_RULE_VALIDATE,       /* One more epoch follows the last read of a trial or of marking. */
+    TL_RULE_INNER,          /* Steele: a store from a member shades. */
+    TL_RULE_RESCAN,         /* Steele: a source outside is rescanned. */
+    TL_RULE_REPEAT,         /* Steele: a rescan is a read, so validation repeats. */
+    TL_RULE_SPLIT_INSIDE,   /* A provisional region counts increments from inside too. */
+    TL_RULE_SPLIT_KEEP,     /* A provisional region does not take off decrements from inside. */
+    TL_RULE_SPLIT_VALIDATE, /* A provisional region is not freed. */
+    TL_RULE_REGION_WAIT,    /* A dead region waits for the decrements from inside it. */
+    TL_RULE_REGION_KEEP,    /* A freed source stays in its region. */
+    TL_RULE_REGION_RELABEL, /* A merge moves freed members too. */
+    TL_RULE_WEAK_STAMP,     /* A recent weak read keeps its target. */
+    TL_RULE_WEAK_VETO       /* A weak read during a verdict overturns it. */
+} tl_rule;
+
+#if defined(TALLY_TESTING) && TALLY_TESTING
+
+/* Set these while no other thread uses a heap. */
+typedef struct tl_test_hooks {
+    tl_rule removed;
+    void (*yield)(const char *point); /* At each step where threads meet. */
+    bool (*fault)(const char *what);  /* True fails this "memory", "chunk" or "thread". */
+    /* Stands in for each sleep on a futex. The caller checks its condition again afterwards. */
+    void (*wait)(void);
+} tl_test_hooks;
+
+extern tl_test_hooks tl_test;
+
+#define TL_RULE(rule) (tl_test.removed != TL_RULE_##rule)
+#define TL_YIELD(point) (tl_test.yield ? tl_test.yield(point) : (void)0)
+#define TL_FAULT(what) (tl_test.fault && tl_test.fault(what))
+#define TL_WAITED() (tl_test.wait && (tl_test.wait(), true))
+
+#else
+
+#define TL_RULE(rule) true
+#define TL_YIELD(point) ((void)0)
+#define TL_FAULT(what) false
+#define TL_WAITED() false
+
+#endif
+
+#endif

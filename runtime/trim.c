@@ -1,0 +1,83 @@
+/* Gives empty blocks back to the system. */
+#include "runtime/space.h"
+
+#include <sys/mman.h>
+
+static bool can_unmap(const tl_space *space, const tl_chunk *chunk) {
+    /* A conservative scan may look at any chunk that it has ever seen. */
+    if (chunk->empty != TL_CHUNK_BLOCKS - 1 || space->chunk_bits)
+        return false;
+    for (size_t i = 1; i < TL_CHUNK_BLOCKS; i++)
+        if (chunk->blocks[i].has_suspects || chunk->blocks[i].touched)
+            return false;
+    return true;
+}
+
+/* Unlinks one wholly empty chunk, and adds its resident blocks to *trimmed. */
+static tl_chunk *claim_chunk(tl_space *space, size_t *trimmed) {
+    tl_chunk **place = &space->chunks;
+    while (*place && !can_unmap(space, *place))
+        place = &(*place)->next;
+    tl_chunk *chunk = *place;
+    if (!chunk)
+        return NULL;
+    TL_RELEASE(*place, chunk->next);
+    for (size_t i = 1; i < TL_CHUNK_BLOCKS; i++) {
+        tl_list_remove(&chunk->blocks[i].link);
+        *trimmed += chunk->blocks[i].resident;
+        space->resident -= chunk->blocks[i].resident;
+    }
+    return chunk;
+}
+
+/* Each run of neighbours takes one system call, made without the lock, while the run is on no list. */
+static size_t trim_blocks(tl_space *space, tl_chunk *chunk, size_t most) {
+    size_t trimmed = 0;
+    for (size_t start = 1, end; start < TL_CHUNK_BLOCKS && trimmed < most; start = end + 1) {
+        for (end = start; end < TL_CHUNK_BLOCKS; end++) {
+            tl_block *block = &chunk->blocks[end];
+            if (block->state != TL_BLOCK_EMPTY || !block->resident || tl_list_empty(&block->link))
+                break;
+            tl_list_remove(&block->link);
+            block->resident = false;
+            space->resident--;
+        }
+        if (end == start)
+            continue;
+        pthread_mutex_unlock(&space->lock);
+        /* Or the kernel would fill the holes again, to make a huge page. */
+        if (!trimmed)
+            madvise(chunk, TL_CHUNK_BYTES, MADV_NOHUGEPAGE);
+        madvise(tl_block_map(&chunk->blocks[start]), (end - start) * TL_BLOCK_BYTES, MADV_DONTNEED);
+        pthread_mutex_lock(&space->lock);
+        for (size_t i = start; i < end; i++)
+            tl_list_push_back(&space->empty[chunk->node], &chunk->blocks[i].link);
+        trimmed += end - start;
+    }
+    return trimmed;
+}
+
+size_t tl_space_trim(tl_space *space, size_t most) {
+    size_t trimmed = 0;
+    pthread_mutex_lock(&space->lock);
+    for (tl_chunk *chunk; trimmed < most && (chunk = claim_chunk(space, &trimmed));) {
+        pthread_mutex_unlock(&space->lock);
+        tl_chunk_unmap(&space->heap->memory, chunk);
+        pthread_mutex_lock(&space->lock);
+    }
+    for (tl_chunk *chunk = space->chunks; chunk && trimmed < most && space->resident; chunk = chunk->next)
+        if (chunk->empty)
+            trimmed += trim_blocks(space, chunk, most - trimmed);
+    space->fewest_resident = tl_min(space->fewest_resident, space->resident);
+    pthread_mutex_unlock(&space->lock);
+    TL_ADD(space->heap->counters.trimmed_bytes, trimmed * TL_BLOCK_BYTES);
+    return trimmed * TL_BLOCK_BYTES;
+}
+
+size_t tl_space_surplus(tl_space *space) {
+    pthread_mutex_lock(&space->lock);
+    size_t surplus = space->fewest_resident;
+    space->fewest_resident = space->resident;
+    pthread_mutex_unlock(&space->lock);
+    return surplus;
+}

@@ -1,0 +1,147 @@
+/* Allocation beyond the inline path, and what happens when memory runs out. */
+#include "barriers/pace.h"
+#include "barriers/publish.h"
+#include "barriers/verify.h"
+#include "runtime/checkers.h"
+#include "threads/handshake.h"
+#include "threads/nursery.h"
+#include "threads/throttle.h"
+
+/* No heap could hold more, so such a request fails without a collection. */
+#define MOST_BYTES ((size_t)1 << 46)
+
+/* Other threads can take what a collection frees. This bounds the tries, so a full heap fails in the end. */
+#define MOST_COLLECTIONS 4
+
+TL_INLINE void *take_cell(tl_mutator *m, tally_fast_span *span, size_t cell_bytes, tl_header header) {
+    size_t index = (size_t)__builtin_ctzll(span->free);
+    tl_object *object = (tl_object *)((char *)(span->base + 1) + index * cell_bytes);
+    span->free &= span->free - 1;
+    if (TL_UNLIKELY(m->heap->checked))
+        tl_checker_allow(object, cell_bytes - sizeof header);
+    tl_set_header(object, header);
+    return memset(object, 0, cell_bytes - sizeof header);
+}
+
+static void *try_small(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
+    tally_heap *heap = m->heap;
+    unsigned size_class = tl_class_for(heap->space, bytes);
+    tally_fast_span *span = tl_nursery_span(m, size_class);
+    if (!span->free && !tl_nursery_refill(m, size_class))
+        return NULL;
+    tl_object *object = take_cell(m, span, heap->space->classes[size_class].cell_bytes,
+                                  type | (heap->options.verify ? TL_SPECIAL : 0));
+    if (immortal || !heap->options.nursery)
+        tl_publish_born(m, object, tl_born_header(m, type, immortal), immortal);
+    else if (heap->checked)
+        m->born.items[m->born.count++] = object;
+    return object;
+}
+
+static void *try_large(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
+    tl_header header = tl_born_header(m, type, immortal) | TL_LARGE;
+    tl_host_acquire(m->heap);
+    tl_object *object = tl_large_alloc(m->heap->space, bytes, header);
+    if (object)
+        tl_publish_born(m, object, header, immortal);
+    return object;
+}
+
+static void *try_alloc(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
+    return bytes <= TL_SMALL_BYTES ? try_small(m, type, bytes, immortal)
+                                   : try_large(m, type, bytes, immortal);
+}
+
+static void watch_limit(tl_mutator *m) {
+    tally_heap *heap = m->heap;
+    uint64_t bytes = TL_READ(heap->counters.heap_bytes), eighth = heap->options.heap_limit / 8;
+    bool told = TL_READ(heap->pace->near_limit);
+    if (told && bytes < 6 * eighth) {
+        TL_WRITE(heap->pace->near_limit, false);
+    } else if (!told && bytes > 7 * eighth && !m->in_callback &&
+               TL_CAS(heap->pace->near_limit, &told, true)) {
+        m->in_callback = true;
+        heap->config.on_near_limit(&m->fast, bytes, heap->config.data);
+        m->in_callback = false;
+    }
+}
+
+static bool embedder_frees_some(tl_mutator *m, size_t bytes) {
+    const tally_config *config = &m->heap->config;
+    if (!config->on_out_of_memory)
+        return false;
+    m->in_callback = true;
+    bool again = config->on_out_of_memory(&m->fast, bytes, config->data);
+    m->in_callback = false;
+    return again;
+}
+
+static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
+    tally_heap *heap = m->heap;
+    if (bytes > heap->options.heap_limit || bytes > MOST_BYTES)
+        return NULL;
+    for (int round = 0; round < MOST_COLLECTIONS; round++) {
+        uint64_t published = TL_READ(heap->counters.published_objects);
+        TL_WRITE(heap->pace->tight, true);
+        /* Under a limit on address space, a large object needs what empty chunks take up. */
+        if (bytes > TL_SMALL_BYTES && round)
+            tl_pace_request_trim(heap);
+        tl_collect(m);
+        void *object = try_alloc(m, type, bytes, immortal);
+        if (object || (round && published == TL_READ(heap->counters.published_objects)))
+            return object;
+    }
+    return NULL;
+}
+
+static TL_COLD void *out_of_memory(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
+    void *object = NULL;
+    uint64_t start = tl_now();
+    if (!m->in_callback) {
+        if (m->heap->config.on_near_limit)
+            watch_limit(m);
+        do
+            object = collect_and_try(m, type, bytes, immortal);
+        while (!object && embedder_frees_some(m, bytes));
+        tl_paused(m, "out of memory", start);
+    }
+    if (!object)
+        TL_ADD(m->heap->counters.failed_allocations, 1);
+    return object;
+}
+
+static __attribute__((noinline)) void *allocate(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
+    tally_heap *heap = m->heap;
+    if (TL_UNLIKELY(heap->options.verify || m->blocked))
+        tl_verify_alloc(m, type, bytes, immortal);
+    bool per_object = tl_nursery_is_slow(heap) && bytes <= TL_SMALL_BYTES &&
+                      tl_nursery_span(m, tl_class_for(heap->space, bytes))->free;
+    if (!per_object || TL_READ(m->fast.poll)) {
+        if (heap->config.on_near_limit)
+            watch_limit(m);
+        tl_safepoint(m);
+    }
+    void *object = bytes <= MOST_BYTES ? try_alloc(m, type, bytes, immortal) : NULL;
+    return object ? object : out_of_memory(m, type, bytes, immortal);
+}
+
+void *tally_alloc_slow(tally_mutator *mutator, tally_type type, size_t bytes) {
+    tl_mutator *m = tl_inner(mutator);
+    if (TL_LIKELY(bytes <= TL_SMALL_BYTES && !TL_READ(mutator->poll) && !tl_nursery_is_slow(m->heap))) {
+        const tl_space *space = m->heap->space;
+        unsigned size_class = tl_class_for(space, bytes);
+        tally_fast_span *span = tl_nursery_span(m, size_class);
+        if (span->free || tl_nursery_advance(m, size_class))
+            return take_cell(m, span, space->classes[size_class].cell_bytes, type);
+    }
+    return allocate(m, type, bytes, false);
+}
+
+void *tally_alloc_aligned(tally_mutator *m, tally_type type, size_t bytes) {
+    /* The objects of a block are aligned if its cells, with their headers, are a multiple of 16. */
+    return tally_alloc(m, type, bytes <= TALLY_FAST_BYTES ? ((bytes + 7) & ~(size_t)15) + 8 : bytes);
+}
+
+void *tally_alloc_immortal(tally_mutator *m, tally_type type, size_t bytes) {
+    return allocate(tl_inner(m), type, bytes, true);
+}

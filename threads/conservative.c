@@ -1,0 +1,65 @@
+#include "threads/conservative.h"
+
+#include "runtime/checkers.h"
+#include "threads/nursery.h"
+
+/* Untouched room costs only address space, but a stack may have no limit. */
+#define MOST_RESERVED (64 * TL_MIB)
+#define LOWEST_ADDRESS 65536
+
+bool tl_stack_prepare(tl_mutator *m) {
+    if (!m->heap->options.conservative)
+        return true;
+    pthread_attr_t attributes;
+    size_t bytes = 0;
+    if (pthread_getattr_np(pthread_self(), &attributes))
+        return false;
+    bool found = !pthread_attr_getstack(&attributes, &m->stack_low, &bytes);
+    pthread_attr_destroy(&attributes);
+    m->stack_high = (char *)m->stack_low + bytes;
+    return found && TL_RESERVE(&m->heap->memory, m->words, tl_min(bytes, MOST_RESERVED) / sizeof(void *));
+}
+
+static void keep(tl_mutator *m, uintptr_t word) {
+    if (word >= LOWEST_ADDRESS && !(word >> 48) && !TL_PUSH(&m->heap->memory, m->words, (void *)word))
+        tl_abort("there is no memory for a copy of this thread's stack, and its roots would be lost");
+}
+
+/* It reads padding, and variables that other threads write, which is no fault here. */
+__attribute__((noinline, no_sanitize("address", "thread"))) static void copy_from_here(tl_mutator *m) {
+    void *here = __builtin_frame_address(0);
+    if (here < m->stack_low || here >= m->stack_high)
+        tl_abort("a conservative scan needs each safepoint to be on the stack of the thread that attached");
+    uintptr_t address_mask = m->fast.tags.address_mask;
+    m->words.count = 0;
+    for (const volatile uintptr_t *place = here; (const volatile void *)place < m->stack_high; place++) {
+        uintptr_t word = tl_checker_trust(*place);
+        keep(m, word >> 48 ? word & address_mask : word);
+    }
+}
+
+__attribute__((noinline)) static void copy_with_registers(tl_mutator *m) {
+    __builtin_unwind_init(); /* Saves every callee-saved register in this frame. */
+    copy_from_here(m);
+    __asm__ volatile("" ::: "memory"); /* A tail call would give the frame up. */
+}
+
+void tl_stack_copy(tl_mutator *m) {
+    if (m->heap->options.conservative)
+        copy_with_registers(m);
+}
+
+tl_object *tl_stack_find_private(tl_mutator *m, const void *word) {
+    const tl_block *block = tl_space_find_block(m->heap->space, word);
+    size_t index;
+    if (!block || TL_READ(block->owner) != m || !tl_block_find_cell(block, word, &index) ||
+        index >= block->cursor)
+        return NULL;
+    tl_object *object = tl_block_object(block, index);
+    const tally_fast_span *span = tl_nursery_span(m, block->size_class);
+    size_t bit = ((uintptr_t)object - (uintptr_t)span->base) / block->cell_bytes;
+    if (bit < 64 && span->free & TL_BIT(bit))
+        return NULL;
+    /* A cell that was stepped over keeps its shared header, even once it is freed. */
+    return tl_header_of(object) & (TL_SHARED | TL_FREED) ? NULL : object;
+}

@@ -1,0 +1,147 @@
+#include "threads/exit.h"
+
+#include "threads/handshake.h"
+
+#include <stdlib.h>
+
+/* One thread's mutators. */
+typedef struct thread {
+    tl_link link;
+    tl_link mutators;
+    pthread_t id;
+} thread;
+
+static struct {
+    pthread_mutex_t lock;
+    pthread_cond_t returned;
+    pthread_key_t key;
+    size_t heaps;
+    size_t calls; /* On behalf of threads that are exiting or forking. No heap is destroyed under them. */
+    tl_link threads;
+} process = {.lock = PTHREAD_MUTEX_INITIALIZER,
+             .returned = PTHREAD_COND_INITIALIZER,
+             .threads = {&process.threads, &process.threads}};
+
+void tl_exit_lock(void) {
+    pthread_mutex_lock(&process.lock);
+}
+
+void tl_exit_unlock(void) {
+    pthread_mutex_unlock(&process.lock);
+}
+
+/* The last heap may have been destroyed, and the record freed, since this thread began to exit. */
+static bool is_known(const thread *self) {
+    TL_LIST_EACH (link, &process.threads)
+        if (link == &self->link)
+            return pthread_equal(self->id, pthread_self());
+    return false;
+}
+
+static void call_unlocked(void (*call)(tl_mutator *m), tl_link *link) {
+    process.calls++;
+    tl_exit_unlock();
+    call(TL_CONTAINER(link, tl_mutator, thread_link));
+    tl_exit_lock();
+    if (!--process.calls)
+        pthread_cond_broadcast(&process.returned);
+}
+
+static void detach(tl_mutator *m) {
+    tally_detach(&m->fast);
+}
+
+static void on_exit_of_thread(void *record) {
+    thread *self = record;
+    tl_exit_lock();
+    bool known = is_known(self);
+    if (known)
+        tl_list_remove(&self->link);
+    while (known && !tl_list_empty(&self->mutators)) {
+        call_unlocked(detach, self->mutators.next);
+    }
+    tl_exit_unlock();
+    if (known)
+        free(self);
+}
+
+bool tl_exit_open(void) {
+    tl_exit_lock();
+    bool opened = process.heaps || !pthread_key_create(&process.key, on_exit_of_thread);
+    process.heaps += opened;
+    tl_exit_unlock();
+    return opened;
+}
+
+void tl_exit_close(void) {
+    tl_exit_lock();
+    if (!--process.heaps) {
+        pthread_key_delete(process.key);
+        for (tl_link *link = process.threads.next, *next; link != &process.threads; link = next) {
+            next = link->next;
+            free(TL_CONTAINER(link, thread, link));
+        }
+        tl_list_init(&process.threads);
+    }
+    tl_exit_unlock();
+}
+
+bool tl_exit_watch(tl_mutator *m) {
+    tl_exit_lock();
+    thread *self = pthread_getspecific(process.key);
+    if (!self && (self = malloc(sizeof *self))) {
+        if (pthread_setspecific(process.key, self)) {
+            free(self);
+            self = NULL;
+        } else {
+            self->id = pthread_self();
+            tl_list_init(&self->mutators);
+            tl_list_push_front(&process.threads, &self->link);
+        }
+    }
+    if (self)
+        tl_list_push_back(&self->mutators, &m->thread_link);
+    tl_exit_unlock();
+    return self;
+}
+
+void tl_exit_forget(tl_mutator *m) {
+    tl_exit_lock();
+    tl_list_remove(&m->thread_link);
+    tl_exit_unlock();
+}
+
+void tl_exit_forget_heap(tally_heap *heap) {
+    tl_exit_lock();
+    while (process.calls)
+        pthread_cond_wait(&process.returned, &process.lock);
+    pthread_mutex_lock(&heap->registry->lock);
+    TL_LIST_EACH (link, &heap->registry->mutators)
+        tl_list_remove(&TL_CONTAINER(link, tl_mutator, link)->thread_link);
+    pthread_mutex_unlock(&heap->registry->lock);
+    tl_exit_unlock();
+}
+
+void tl_exit_each_own(void (*each)(tl_mutator *m)) {
+    tl_exit_lock();
+    const thread *self = process.heaps ? pthread_getspecific(process.key) : NULL;
+    for (tl_link *link = self ? self->mutators.next : NULL; self && link != &self->mutators;
+         link = link->next) {
+        call_unlocked(each, link);
+    }
+    tl_exit_unlock();
+}
+
+bool tl_exit_is_own(const tl_mutator *m) {
+    const thread *self = pthread_getspecific(process.key);
+    if (self)
+        TL_LIST_EACH (link, &self->mutators)
+            if (link == &m->thread_link)
+                return true;
+    return false;
+}
+
+void tl_exit_after_fork_in_child(void) {
+    process.calls = 0;
+    pthread_cond_init(&process.returned, NULL);
+}

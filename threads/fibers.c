@@ -1,0 +1,61 @@
+/* Parking a fiber copies its roots into an ordinary array that the fiber holds. So the collector knows
+ * nothing of fibers: a parked one costs it nothing, and an unreachable one is garbage like any other. */
+#include "barriers/roots.h"
+#include "barriers/verify.h"
+
+struct tally_fiber {
+    tally_slot saved; /* While it is parked. */
+    void *self;       /* While it runs, a root in `base`. Otherwise NULL. */
+    tally_frame base; /* Joins its frames to the thread's. */
+    tally_frame *top; /* While it is parked: its newest frame, or NULL. */
+};
+
+typedef struct saving {
+    tally_mutator *m;
+    tally_slot *array; /* NULL while counting. */
+    size_t count;
+} saving;
+
+tally_fiber *tally_fiber_create(tally_mutator *m) {
+    return tally_alloc(m, TL_TYPE_FIBER, sizeof(tally_fiber));
+}
+
+void tally_fiber_resume(tally_mutator *m, tally_fiber *fiber) {
+    if (tl_inner(m)->heap->options.verify)
+        tl_verify_object(tl_inner(m), (tl_object *)fiber, "resumed");
+    if (fiber->self)
+        tl_abort("the fiber at %p was resumed while it was running", (void *)fiber);
+    fiber->self = tl_encode(tl_inner(m)->heap, fiber);
+    tally_roots_push(m, &fiber->base, &fiber->self, 1);
+    if (fiber->top)
+        m->frames = fiber->top;
+    tally_store(m, fiber, &fiber->saved, NULL);
+}
+
+static void save_root(void **root, void *context) {
+    saving *s = context;
+    if (!tl_decode(&s->m->tags, *root))
+        return;
+    if (s->array)
+        tally_store(s->m, s->array, &s->array[s->count], *root);
+    s->count++;
+}
+
+bool tally_fiber_park(tally_mutator *m, tally_fiber *fiber) {
+    if (!fiber->self)
+        tl_abort("the fiber at %p was parked while it was not running", (void *)fiber);
+    saving s = {m, NULL, 0};
+    tl_frames_visit(m->frames, &fiber->base, save_root, &s);
+    if (s.count) {
+        /* A callback of the embedder's may run in here, but it does not set this fiber's roots. */
+        s = (saving){m, tally_alloc(m, TL_TYPE_FIBER_ROOTS, s.count * sizeof(tally_slot)), 0};
+        if (!s.array)
+            return false;
+        tl_frames_visit(m->frames, &fiber->base, save_root, &s);
+        tally_store(m, fiber, &fiber->saved, tl_encode(tl_inner(m)->heap, s.array));
+    }
+    fiber->top = m->frames;
+    fiber->self = NULL;
+    tally_roots_pop(m, &fiber->base);
+    return true;
+}

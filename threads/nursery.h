@@ -1,0 +1,33 @@
+/* A thread's nursery: the free cells of the blocks that it owns, up to a budget. */
+#ifndef TL_NURSERY_H
+#define TL_NURSERY_H
+
+#include "barriers/mutator.h"
+
+/* Which blocks the nursery gives back when it is emptied. Each takes in those before it. */
+typedef enum tl_give { TL_GIVE_FULL, TL_GIVE_UNUSED, TL_GIVE_ALL } tl_give;
+
+/* Whether each allocation must take the slow path. */
+TL_INLINE bool tl_nursery_is_slow(const tally_heap *heap) {
+    return heap->checked || !heap->options.nursery;
+}
+
+TL_INLINE tally_fast_span *tl_nursery_span(tl_mutator *m, unsigned size_class) {
+    bool inlined = size_class < TL_INLINE_CLASSES && !tl_nursery_is_slow(m->heap);
+    return inlined ? &m->fast.spans[size_class] : &m->bins[size_class].span;
+}
+
+/* Gives the class's span more cells from the current block, if that is quick. Not a safepoint. */
+bool tl_nursery_advance(tl_mutator *m, unsigned size_class);
+
+/* The same by any means short of a full collection. A safepoint. */
+bool tl_nursery_refill(tl_mutator *m, unsigned size_class);
+
+/* Publishes what the roots reach. All else in the nursery is dead, and its cells are free again. With
+ * conservative scanning on, m->words must be current. */
+void tl_nursery_empty(tl_mutator *m, tl_give give);
+
+/* Reports the roots, which must all be shared, and hands over the log. */
+void tl_nursery_report(tl_mutator *m);
+
+#endif

@@ -1,0 +1,39 @@
+/* The library's own objects, and finalizers: the calls that allocate or run the embedder's code. */
+#include "barriers/lifetimes.h"
+#include "barriers/log.h"
+#include "barriers/roots.h"
+#include "threads/handshake.h"
+
+tally_weak *tally_ephemeron_create(tally_mutator *m, void *key, void *value) {
+    void *roots[] = {key, value};
+    tally_frame frame;
+    tally_roots_push(m, &frame, roots, TL_COUNT_OF(roots));
+    tally_weak *weak = tally_alloc(m, TL_TYPE_WEAK, sizeof *weak);
+    tally_roots_pop(m, &frame);
+    if (weak)
+        tl_weak_init(tl_inner(m), weak, key, value);
+    return weak;
+}
+
+tally_weak *tally_weak_create(tally_mutator *m, void *target) {
+    return tally_ephemeron_create(m, target, NULL);
+}
+
+size_t tally_finalizers_run(tally_mutator *mutator, size_t most) {
+    tl_mutator *m = tl_inner(mutator);
+    if (m->in_finalizer)
+        return 0;
+    size_t count = 0;
+    for (tl_finalizer_note *queued; count < most && (queued = tl_finalizers_take(m->heap)); count++) {
+        tl_finalizer_note note = *queued;
+        tl_free(&m->heap->memory, queued);
+        m->in_finalizer = true;
+        note.finalizer(mutator, note.note.object, note.data);
+        m->in_finalizer = false;
+        /* The collector held it from the moment that it was found dead. */
+        tl_log_operation(m, TL_OP_HOLD, -1, note.note.object);
+        TL_ADD(m->heap->counters.finalizers_run, 1);
+        tally_poll(mutator);
+    }
+    return count;
+}

@@ -1,0 +1,88 @@
+#include "threads/throttle.h"
+
+#include "barriers/pace.h"
+#include "runtime/events.h"
+#include "threads/handshake.h"
+
+/* Between slow_at and stop_at, the wait for each buffer's worth of pressure grows from nothing to this. So
+ * the pace levels off in many short waits, and only a burst reaches the long one. */
+#define LONGEST_SHORT_WAIT (400 * TL_US)
+#define WAIT_UNIT (32 * TL_KIB)
+#define RECHECK_NS TL_MS
+
+static bool help(tally_heap *heap) {
+    TL_ADD(heap->pace->offers, 1);
+    return heap->pace->work(heap);
+}
+
+/* One round of a wait by a blocked thread. `progress` was read before the condition was tested. */
+static void wait_once(tally_heap *heap, uint32_t progress, uint64_t timeout_ns) {
+    tl_pace *pace = heap->pace;
+    if (!TL_READ(pace->threadless))
+        tl_pace_await(pace, progress, timeout_ns);
+    else if (!help(heap))
+        tl_pace_await(pace, progress, tl_min(timeout_ns, RECHECK_NS));
+}
+
+/* How long the thread should make way for this much pressure. TL_FOREVER: until the collector catches up. */
+static uint64_t penalty(const tl_pace *pace, uint64_t debt) {
+    uint64_t pressure = TL_READ(pace->pressure), slow_at = TL_READ(pace->slow_at),
+             stop_at = TL_READ(pace->stop_at);
+    if (pressure <= slow_at || !debt)
+        return 0;
+    if (pressure >= stop_at)
+        return TL_FOREVER;
+    uint64_t each = LONGEST_SHORT_WAIT * (pressure - slow_at) / (stop_at - slow_at);
+    return tl_min(each * debt / WAIT_UNIT, LONGEST_SHORT_WAIT);
+}
+
+static void make_way(tl_mutator *m, uint64_t debt, uint64_t start) {
+    tl_pace *pace = m->heap->pace;
+    tl_enter_blocking(m);
+    for (;;) {
+        uint32_t progress = TL_ACQUIRE(pace->progress); /* Pairs with tl_pace_announce. */
+        uint64_t owed = tl_excess(penalty(pace, debt), tl_now() - start);
+        if (!owed)
+            break;
+        /* Its CPU is free now, and the collector thread may be asleep, or waiting for a CPU elsewhere. */
+        if (!m->heap->options.helping || !help(m->heap))
+            wait_once(m->heap, progress, tl_min(owed, RECHECK_NS));
+    }
+    tl_leave_blocking(m);
+    TL_ADD(m->heap->counters.wait_ns, tl_now() - start);
+    tl_event(m->heap, TALLY_EVENT_WAIT, m->track, start, "a thread waited for the collector to catch up");
+}
+
+void tl_throttle(tl_mutator *m) {
+    tally_heap *heap = m->heap;
+    tl_pace *pace = heap->pace;
+    uint64_t debt = m->debt;
+    m->debt = 0;
+    if (TL_UNLIKELY(TL_READ(pace->starved))) {
+        TL_WRITE(pace->starved, false);
+        tl_pace_request(heap);
+    }
+    bool helps = tl_pace_work_due(pace) && tl_pace_crowded(heap);
+    if (!helps && !penalty(pace, debt))
+        return;
+    uint64_t start = tl_now();
+    bool helped = helps && help(heap);
+    bool waits = penalty(pace, debt) > tl_now() - start;
+    if (waits)
+        make_way(m, debt, start);
+    if (helped || waits)
+        tl_paused(m, waits ? NULL : "help", start);
+}
+
+void tl_collect(tl_mutator *m) {
+    tl_pace *pace = m->heap->pace;
+    tl_enter_blocking(m);
+    for (uint64_t ticket = tl_pace_request(m->heap);;) {
+        uint32_t progress = TL_ACQUIRE(pace->progress); /* Pairs with tl_pace_announce. */
+        if (TL_ACQUIRE(pace->collections_done) >= ticket)
+            break;
+        wait_once(m->heap, progress, TL_FOREVER);
+    }
+    tl_leave_blocking(m);
+    tl_events_deliver(m->heap);
+}
