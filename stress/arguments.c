@@ -133,7 +133,7 @@ bool arguments_parse(arguments *args, int argc, char **argv) {
                         .seconds = 2,
                         .timeout = 60,
                         .seed = mix(now_ns() ^ (uint64_t)getpid() << 40) % 1000000000};
-    for (char **cursor = argv + 1; cursor < argv + argc; cursor++)
+    for (char **cursor = argv + (argc > 0); *cursor; cursor++)
         if (!(**cursor == '-' ? parse_flag(args, &cursor) : choose(args, *cursor)))
             return false;
     if (!args->chosen_count)
