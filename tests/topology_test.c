@@ -130,7 +130,7 @@ END_TEST
 START_TEST(the_real_machine_loads) {
     load(NULL, 0x1);
     size_t nursery = tl_topology_nursery(topology);
-    ck_assert(!nursery || (nursery >= 256 * TL_KIB && nursery <= TL_MIB));
+    ck_assert(nursery ? nursery >= 256 * TL_KIB && nursery <= TL_MIB : sysconf(_SC_LEVEL2_CACHE_SIZE) <= 0);
     ck_assert_uint_eq(place(0), 0x1);
 }
 END_TEST
