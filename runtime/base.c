@@ -1,5 +1,6 @@
 #include "runtime/base.h"
 
+#include "runtime/testing.h"
 #include "runtime/text.h"
 
 #include <errno.h>
@@ -19,6 +20,9 @@ const char *tally_version(void) {
 }
 
 uint64_t tl_now(void) {
+    uint64_t simulated = TL_CLOCK();
+    if (simulated)
+        return simulated;
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
     return (uint64_t)now.tv_sec * SECOND + (uint64_t)now.tv_nsec;

@@ -33,6 +33,7 @@ typedef struct tl_test_hooks {
     bool (*fault)(const char *what);  /* True fails this "memory", "chunk" or "thread". */
     /* Stands in for each sleep on a futex. The caller checks its condition again afterwards. */
     void (*wait)(void);
+    uint64_t (*now)(void); /* Stands in for the clock. It never returns 0. */
 } tl_test_hooks;
 
 extern tl_test_hooks tl_test;
@@ -41,6 +42,7 @@ extern tl_test_hooks tl_test;
 #define TL_YIELD(point) (tl_test.yield ? tl_test.yield(point) : (void)0)
 #define TL_FAULT(what) (tl_test.fault && tl_test.fault(what))
 #define TL_WAITED() (tl_test.wait && (tl_test.wait(), true))
+#define TL_CLOCK() (tl_test.now ? tl_test.now() : 0)
 
 #else
 
@@ -48,6 +50,7 @@ extern tl_test_hooks tl_test;
 #define TL_YIELD(point) ((void)0)
 #define TL_FAULT(what) false
 #define TL_WAITED() false
+#define TL_CLOCK() 0
 
 #endif
 
