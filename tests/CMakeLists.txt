@@ -37,5 +37,6 @@ foreach(source ${test_sources})
     set_tests_properties(${name} PROPERTIES LABELS unit TIMEOUT 900 SKIP_RETURN_CODE 77)
     tally_add_valgrind_test(${name} ${name})
 endforeach()
+tally_add_valgrind_test(stress tally-stress --threads 2 --seconds 0.1)
 
-tally_add_folders(stress scheme models docs fuzz package)
+tally_add_folders(stress scheme models docs fuzz package snapshot hosts)
