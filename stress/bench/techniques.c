@@ -3,11 +3,9 @@
 
 #include <math.h>
 
-#define NO_MARKING "TALLY_MARKING=off"
 #define SLIDES "TALLY_NURSERY=0 TALLY_REGIONS=off TALLY_MARKING=off TALLY_EPOCH_BYTES=1"
 
-/* Marking takes over from trials that grow large, and so hides part of what a technique saves. A row that
- * holds it off shows the technique alone. */
+/* One technique can hide what another saves. A row that holds the first off shows the second alone. */
 static const struct technique {
     const char *name, *variable;
     workload_id workload;
@@ -15,10 +13,11 @@ static const struct technique {
 } techniques[] = {
     {"Regions", "TALLY_REGIONS", WORKLOAD_rings, ""},
     {"Colours", "TALLY_COLORS", WORKLOAD_satellites, ""},
-    {"Colours", "TALLY_COLORS", WORKLOAD_satellites, NO_MARKING},
+    {"Colours", "TALLY_COLORS", WORKLOAD_satellites, "TALLY_MARKING=off"},
     {"Colours", "TALLY_COLORS", WORKLOAD_splay, ""},
     {"Acyclic types", "TALLY_ACYCLIC", WORKLOAD_orders, ""},
     {"Immortal objects", "TALLY_IMMORTAL", WORKLOAD_instances, ""},
+    {"Immortal objects", "TALLY_IMMORTAL", WORKLOAD_instances, "TALLY_REGIONS=off"},
     {"Marking", "TALLY_MARKING", WORKLOAD_graph, ""},
 };
 
@@ -37,7 +36,7 @@ static void measure_switch(const plan *p, series pair[2], request base, const ch
 }
 
 static void print_switch(const struct technique *t, const series pair[2]) {
-    printf("| %s | %s%s |", t->name, workload_names[t->workload], *t->held ? ", marking off" : "");
+    printf("| %s | %s%s%s |", t->name, workload_names[t->workload], *t->held ? ", with " : "", t->held);
     printf(" %.0f | %.0f |", VISITS(&pair[0]), VISITS(&pair[1]));
     printf(" %.0f | %.0f |", MEDIAN(&pair[0], collector_ns) / 1e6, MEDIAN(&pair[1], collector_ns) / 1e6);
     printf(" %.0f | %.0f |", MEDIAN(&pair[0], wall_ns) / 1e6, MEDIAN(&pair[1], wall_ns) / 1e6);
