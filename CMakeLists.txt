@@ -21,13 +21,14 @@ target_link_options(tally_shared PRIVATE LINKER:--version-script=${Tally_SOURCE_
 add_library(Tally::static ALIAS tally_static)
 add_library(Tally::tally ALIAS tally_shared)
 
-# Adds each of the folders that has a CMakeLists.txt.
+# Adds each folder that matches one of the patterns and has a CMakeLists.txt.
 function(tally_add_folders)
-    foreach(folder ${ARGN})
-        file(GLOB found CONFIGURE_DEPENDS ${folder}/CMakeLists.txt)
-        if(found)
+    foreach(pattern ${ARGN})
+        file(GLOB found CONFIGURE_DEPENDS ${pattern}/CMakeLists.txt)
+        foreach(list_file ${found})
+            cmake_path(GET list_file PARENT_PATH folder)
             add_subdirectory(${folder})
-        endif()
+        endforeach()
     endforeach()
 endfunction()
 
