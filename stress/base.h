@@ -53,6 +53,11 @@ static inline uint64_t now_ns(void) {
     return (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec;
 }
 
+static inline void spin_ns(uint64_t ns) {
+    for (uint64_t start = now_ns(); now_ns() - start < ns;)
+        continue;
+}
+
 static inline void sleep_ns(uint64_t ns) {
     nanosleep(&(struct timespec){.tv_sec = (time_t)(ns / SECOND), .tv_nsec = (long)(ns % SECOND)}, NULL);
 }

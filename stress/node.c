@@ -9,6 +9,7 @@
 #define HEAD offsetof(node, words)
 #define LOCKED (UINT64_C(1) << 63)
 #define MOST_WORDS_TESTED_FOR_ZERO 64
+#define LONGEST_LINGER_NS 10000
 #define EARLY "an object was freed while reachable: "
 
 /* ---- Layout ------------------------------------------------------------------------------------------ */
@@ -44,6 +45,17 @@ static void visit_slots(void *object, size_t bytes, tally_slot_fn *visit, void *
         visit((tally_slot *)&n->words[2 * i], context);
 }
 
+/* A visitor is the only code of ours that the collector runs in the middle of a search. One that lingers lets
+ * mutators change a graph that is half read, even if that graph is tiny. */
+static void visit_slowly(void *object, size_t bytes, tally_slot_fn *visit, void *context) {
+    static _Thread_local dice luck;
+    if (one_in(&luck, 8))
+        sched_yield();
+    else if (one_in(&luck, 4))
+        spin_ns(roll(&luck, LONGEST_LINGER_NS));
+    visit_slots(object, bytes, visit, context);
+}
+
 void node_types_register(node_types *types, tally_heap *heap) {
     size_t offsets[MAX_TYPED_SLOTS];
     for (size_t i = 0; i < MAX_TYPED_SLOTS; i++)
@@ -56,6 +68,7 @@ void node_types_register(node_types *types, tally_heap *heap) {
             world_register(heap, (tally_type_spec){.name = "map", .offsets = offsets, .offset_count = slots});
     }
     types->visitor = world_register(heap, (tally_type_spec){.name = "visited", .visitor = visit_slots});
+    types->slow = world_register(heap, (tally_type_spec){.name = "slow", .visitor = visit_slowly});
     types->racy = world_register(
         heap, (tally_type_spec){.name = "racy", .slots = TALLY_ALL_SLOTS, .slots_offset = HEAD});
 }
@@ -112,6 +125,8 @@ node *node_try_new(worker *w, node_spec spec) {
     if (spec.type)
         return allocate(w, &spec, IN_A_ROW, spec.type);
     const node_types *types = &w->world->types;
+    if (spec.slots && one_in(&w->dice, w->plan->slow_odds))
+        return allocate(w, &spec, BY_VISITOR, types->slow);
     layout l = w->plan->mixed_layouts ? (layout)roll(&w->dice, RACY) : IN_A_ROW;
     if (l == BY_VISITOR || spec.slots > MAX_TYPED_SLOTS)
         return allocate(w, &spec, BY_VISITOR, types->visitor);

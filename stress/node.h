@@ -46,7 +46,7 @@ typedef struct memo {
 } memo;
 
 typedef struct node_types {
-    tally_type row[MAX_TYPED_SLOTS + 1], map[MAX_TYPED_SLOTS + 1], visitor, racy;
+    tally_type row[MAX_TYPED_SLOTS + 1], map[MAX_TYPED_SLOTS + 1], visitor, slow, racy;
 } node_types;
 
 void node_types_register(node_types *types, tally_heap *heap);

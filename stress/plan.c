@@ -18,6 +18,7 @@ static void draw_thresholds(dice *d, tally_config *config) {
 
 static void draw_timing(dice *d, plan *p) {
     p->dawdle_odds = ROLL_AMONG(d, uint32_t, 0, 0, 3, 20, 200, 5000);
+    p->slow_odds = ROLL_AMONG(d, uint32_t, 0, 0, 0, 500);
     p->collect_odds = ROLL_AMONG(d, uint32_t, 0, 0, 0, 2000, 100000);
     p->async_ns = ROLL_AMONG(d, uint64_t, 0, 0, 0, MILLISECOND / 20, MILLISECOND, 10 * MILLISECOND);
 }
@@ -68,6 +69,7 @@ void plan_describe(const plan *p, char *text, size_t size) {
                    {"board", p->board},
                    {"dawdle_odds", p->dawdle_odds},
                    {"collect_odds", p->collect_odds},
+                   {"slow_odds", p->slow_odds},
                    {"async_ns", p->async_ns},
                    {"witnesses", p->witnesses},
                    {"heap_limit", c->heap_limit},

@@ -22,6 +22,7 @@ struct plan {
     rooting rooting;
     uint32_t hand, board, shelf; /* The number of places in each. */
     uint32_t most_slots;         /* Of a node in a random graph. */
+    uint32_t slow_odds;          /* One node in so many has a visitor that lingers. 0: none. */
     bool racy_board, mixed_layouts, witnesses;
     uint8_t weights[MAX_MOVES]; /* Of the scenario's moves. */
 

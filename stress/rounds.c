@@ -112,8 +112,10 @@ static void set_up(worker *lead) {
         wd->scenario->begin(lead);
     for (uint32_t i = 0; i < wd->plan.threads; i++)
         wd->workers[i] = worker_create(wd, i, wd->plan.rooting);
+    tally_blocking_begin(lead->m);
     for (uint32_t i = 0; i < wd->plan.threads; i++)
         world_start_thread(&wd->workers[i]->thread, work, wd->workers[i]);
+    tally_blocking_end(lead->m);
 }
 
 static void tear_down(worker *lead) {

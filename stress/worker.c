@@ -34,7 +34,7 @@ void worker_attach(worker *w, void *volatile *stack_roots) {
     w->m = world_expect_memory(w->world, tally_attach(w->world->heap));
     char name[32];
     snprintf(name, sizeof name, "worker %u", w->index);
-    tally_set_thread_name(w->m, w == w->world->lead ? "lead" : name);
+    tally_set_thread_name(w->m, w == w->world->lead ? LEAD_NAME : name);
 
     if (w->rooting == BY_FRAME)
         tally_roots_push(w->m, &w->scanner.frame, w->roots, HAND_PLACES);
@@ -119,7 +119,7 @@ static void await_epochs(worker *w, uint64_t epochs, uint64_t deadline) {
 }
 
 void worker_dawdle(worker *w) {
-    uint64_t ns = roll(&w->dice, LONGEST_DAWDLE_NS), start = now_ns();
+    uint64_t ns = roll(&w->dice, LONGEST_DAWDLE_NS);
     switch (roll(&w->dice, 6)) {
     case 0:
         worker_sleep(w, 0);
@@ -131,11 +131,10 @@ void worker_dawdle(worker *w) {
         sched_yield();
         break;
     case 3:
-        while (now_ns() - start < ns / 8)
-            continue;
+        spin_ns(ns / 8);
         break;
     default:
-        await_epochs(w, 1 + roll(&w->dice, 3), start + ns);
+        await_epochs(w, 1 + roll(&w->dice, 3), now_ns() + ns);
     }
 }
 

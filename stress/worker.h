@@ -5,6 +5,7 @@
 #include "stress/world.h"
 
 #define CACHE_LINE 64
+#define LEAD_NAME "the lead"
 
 /* Places in the hand past those that the plan deals, for a move's own use. It leaves them empty. */
 enum { SPARE = MAX_HAND, SECOND_SPARE, BUILDER, HAND_PLACES };

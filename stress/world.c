@@ -11,7 +11,7 @@ static void on_event(const tally_event *event, void *data) {
     world *wd = data;
     if (event->kind != TALLY_EVENT_WARNING)
         return;
-    const char *awaited = wd->awaited_warning;
+    const char *awaited = wd->scenario->awaited_warning;
     if (awaited && strstr(event->message, awaited))
         wd->awaited_warnings++;
     else if (!strstr(event->message, "TALLY_")) /* Those about variables were printed once, at the start. */

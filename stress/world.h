@@ -41,7 +41,6 @@ struct world {
 
     /* Any thread's. */
     _Atomic uint64_t workers_made, finalizers_added, finalizers_ran;
-    const char *_Atomic awaited_warning; /* Warnings with this text in them are counted, and not printed. */
     atomic_uint awaited_warnings;
 
     /* Stops the workers for an audit. */

@@ -46,11 +46,13 @@ static void finalize_busily(tally_mutator *m, void *object, void *serial) {
 /* The first member gets `first`, and the others a quiet finalizer. */
 static node *new_ring(worker *w, uint32_t size, tally_finalizer *first) {
     node *n = ring_new(w, size, (node_spec){.raw_bytes = sizeof(final_record), .kind = FINALIZABLE});
-    for (uint32_t i = 0; i < size; i++, n = node_get(w, n, NEXT))
+    uint32_t members = size ? size : 1;
+    node *start = n;
+    for (uint32_t i = 0; i < members; i++, n = node_get(w, n, NEXT))
         EXPECT(tally_finalizer_add(w->m, n, i ? finalize_quietly : first, (void *)(uintptr_t)n->serial),
                "no memory to add a finalizer");
-    w->world->finalizers_added += size;
-    return n;
+    w->world->finalizers_added += members;
+    return start;
 }
 
 static void run_some(worker *w, size_t most) {
@@ -60,12 +62,12 @@ static void run_some(worker *w, size_t most) {
 
 /* Runs more finalizers than it adds, so that the queue stays short. */
 static void move_new(worker *w) {
-    uint32_t size = 1 + roll(&w->dice, w->plan->most_slots);
+    uint32_t size = roll(&w->dice, w->plan->most_slots + 1);
     tally_finalizer *first = one_in(&w->dice, 8)   ? finalize_and_revive
                              : one_in(&w->dice, 8) ? finalize_busily
                                                    : finalize_quietly;
     hold(w, any_place(w), new_ring(w, size, first));
-    run_some(w, 2 * (size_t)size);
+    run_some(w, 2 * (size_t)size + 2);
 }
 
 static void move_run(worker *w) {

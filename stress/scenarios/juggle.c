@@ -2,8 +2,11 @@
  * every move makes a live cycle look dead to a collector that misses one update. */
 #include "stress/scenarios/shapes.h"
 
+enum { KNOT = CARGO + 1 };
+enum { KNOT_MOVE = 0 }; /* Its place among the moves. */
+
 static node *new_ball(worker *w) {
-    return ring_new(w, 1 + roll(&w->dice, 3), (node_spec){.slots = 1});
+    return ring_new(w, roll(&w->dice, 4), (node_spec){.slots = 2});
 }
 
 static void swap_with(worker *w, uint32_t place, node *n, uint32_t index) {
@@ -48,6 +51,14 @@ static void move_glance(worker *w) {
     hold(w, SPARE, NULL);
 }
 
+/* A search may read a new edge inside a ring before the edge is counted. It then takes the ring's one
+ * reference from outside for that edge. Untying makes the ring a suspect again. */
+static void move_knot(worker *w) {
+    node *ball = one_in(&w->dice, 2) ? any_held(w) : table_get(w, &w->world->board);
+    if (ball)
+        node_set(w, ring_any_member(w, ball), KNOT, one_in(&w->dice, 2) ? ball : NULL);
+}
+
 static void move_renew(worker *w) {
     uint32_t place = any_place(w);
     if (one_in(&w->dice, held(w, place) ? 64 : 4))
@@ -62,6 +73,12 @@ static void adjust(plan *p) {
     p->config.epoch_bytes = 1;
     p->config.deletion_queue = TALLY_ZERO;
     p->config.growth = 1;
+    /* Delayed decrements make a ring that moves look well held, so in some rounds most rings lie still. */
+    if (one_in(d, 2)) {
+        p->board = ROLL_AMONG(d, uint32_t, 4, 16, 64);
+        p->weights[KNOT_MOVE] = UINT8_MAX;
+    }
+    p->slow_odds = roll(d, 3);
     p->dawdle_odds = ROLL_AMONG(d, uint32_t, 1, 2, 4, 8, 50);
 }
 
@@ -69,5 +86,6 @@ const scenario juggle_scenario = {
     .name = "juggle",
     .summary = "Tiny cycles whose only reference moves between roots, slots and threads in every epoch",
     .adjust = adjust,
-    .moves = {move_swap_with_board, move_swap_with_cargo, move_pass, move_turn, move_glance, move_renew},
+    .moves = {move_knot, move_swap_with_board, move_swap_with_cargo, move_pass, move_turn, move_glance,
+              move_renew},
 };

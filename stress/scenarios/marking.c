@@ -49,8 +49,19 @@ static void move_sprout(worker *w) {
     node_set(w, any_vertex(w), CHORD, sprout);
 }
 
+/* One thread hands over a newborn, and another hangs its own newborn from it. At the start of a marking, the
+ * two may be on different sides of the handshake. */
+static void move_adopt(worker *w) {
+    node *child = ring_new(w, 1, VERTEX), *parent = table_get(w, &w->world->board);
+    if (parent && one_in(&w->dice, 2))
+        ring_check(w, node_set(w, parent, CHORD, child));
+    else if (one_in(&w->dice, 2))
+        node_set(w, any_vertex(w), LOAD, table_put(w, &w->world->board, child));
+}
+
 static void adjust(plan *p) {
     p->shelf = ROLL_AMONG(&p->dice, uint32_t, 4, 64, 512, 2048);
+    p->board = 1 + roll(&p->dice, 4);
     p->config.growth = ROLL_AMONG(&p->dice, uint64_t, 1, 1, 5, 0);
     p->config.trials = one_in(&p->dice, 2) ? TALLY_OFF : TALLY_DEFAULT;
     p->async_ns = ROLL_AMONG(&p->dice, uint64_t, 0, MILLISECOND / 20, MILLISECOND / 20, MILLISECOND);
@@ -73,5 +84,5 @@ const scenario marking_scenario = {
     .summary = "References moved about one large live cycle while it is marked or tried",
     .adjust = adjust,
     .begin = begin,
-    .moves = {move_swap_load, move_shift_load, move_renew_load, move_rewire, move_sprout},
+    .moves = {move_swap_load, move_shift_load, move_renew_load, move_rewire, move_sprout, move_adopt},
 };

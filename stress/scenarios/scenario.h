@@ -6,8 +6,9 @@
 
 struct scenario {
     const char *name, *summary;
-    const char *unit; /* What it counts with outcome_count_item. */
-    bool acyclic;     /* It makes no cycles, so counts alone must free everything. */
+    const char *unit;            /* What it counts with outcome_count_item. */
+    bool acyclic;                /* It makes no cycles, so counts alone must free everything. */
+    const char *awaited_warning; /* Warnings with this text in them are counted, and not printed. */
 
     void (*adjust)(plan *p);
     const char *(*unfit)(const world *wd); /* Why it cannot run under these settings, or NULL. */
@@ -30,8 +31,9 @@ extern const scenario *const scenarios[];
 #define SCENARIOS(X)                                                                                         \
     X(graph)                                                                                                 \
     X(race)                                                                                                  \
-    X(juggle) X(rings) X(trees) X(queue) X(churn) X(regions) X(marking) X(counted) X(weak) X(ephemerons)     \
-        X(finalizers) X(fibers) X(tagged) X(types) X(conservative) X(flood) X(buffers) X(stall) X(limit)
+    X(juggle)                                                                                                \
+    X(rings) X(trees) X(queue) X(churn) X(regions) X(marking) X(counted) X(weak) X(ephemerons) X(finalizers) \
+        X(fibers) X(tagged) X(types) X(conservative) X(flood) X(buffers) X(stall) X(limit)
 
 #define X(name) extern const scenario name##_scenario;
 SCENARIOS(X)

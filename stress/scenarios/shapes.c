@@ -19,7 +19,7 @@ node *ring_try_new(worker *w, uint32_t size, node_spec member) {
             join(w, last, n);
         last = n;
     }
-    if (last)
+    if (last && size)
         join(w, last, first);
     hold(w, BUILDER, NULL);
     return last ? first : NULL;
@@ -42,7 +42,7 @@ node *ring_check(worker *w, node *start) {
 
 node *ring_any_member(worker *w, node *start) {
     uint32_t direction = one_in(&w->dice, 2) ? NEXT : PREVIOUS;
-    for (uint32_t steps = roll(&w->dice, 5); start && steps; steps--)
+    for (uint32_t steps = roll(&w->dice, 5); start && start->label && steps; steps--)
         start = node_get(w, start, direction);
     return start;
 }
@@ -137,7 +137,7 @@ void plan_steady(plan *p) {
     p->duration_ns = UINT64_MAX;
     p->audits = 1;
     p->rooting = BY_FRAME;
-    p->dawdle_odds = p->collect_odds = 0;
+    p->slow_odds = p->dawdle_odds = p->collect_odds = 0;
     p->async_ns = 0;
     p->witnesses = p->mixed_layouts = false;
 }

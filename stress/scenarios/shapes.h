@@ -4,7 +4,8 @@
 
 #include "stress/scenarios/scenario.h"
 
-/* The slots of a ring's member. Any from CARGO up are the scenario's. Its label is the ring's size. */
+/* The slots of a ring's member. Any from CARGO up are the scenario's. Its label is the ring's size.
+ * A ring of size 0 is one node with no links, which its count alone can free. */
 enum { NEXT, PREVIOUS, CARGO };
 
 /* A safepoint. Builds a doubly linked ring of nodes like `member`, whose `slots` counts only the cargo. The

@@ -3,17 +3,13 @@
 #include "stress/rounds.h"
 #include "stress/scenarios/shapes.h"
 
-#define NAME "the sleeper"
-#define STALL_MS 40
+#define STALL_MS 100
 #define LONGEST_STALL_MS 5000
 
 /* The lead is the thread. It has loaded a node, which no safepoint has since let go of. */
 static void stall(worker *lead) {
     world *wd = lead->world;
     uint64_t patience = world_setting(wd, "stall_ms") * MILLISECOND;
-    tally_set_thread_name(lead->m, NAME);
-    wd->awaited_warning = NAME;
-    tally_poll(lead->m);
     memo loaded = memo_of(table_get(lead, &wd->board));
 
     for (uint64_t waited = 0; !wd->awaited_warnings; waited += MILLISECOND) {
@@ -22,13 +18,12 @@ static void stall(worker *lead) {
         tally_collect_async(wd->heap);
         sleep_ns(MILLISECOND);
     }
-    sleep_ns(2 * patience);
+    sleep_ns(patience + patience / 2);
     rounds_await_moves(wd);
 
     unsigned warnings = wd->awaited_warnings;
-    EXPECT(warnings == 1, "%u warnings named one thread in one stall", warnings);
+    EXPECT(warnings == 1, "%u warnings named the same thread", warnings);
     memo_recall(lead, loaded, "a load with no safepoint since");
-    tally_set_thread_name(lead->m, "lead");
     outcome_count_item();
 }
 
@@ -57,6 +52,7 @@ const scenario stall_scenario = {
     .name = "stall",
     .summary = "A thread that never polls; the others must run on, and one warning must name it",
     .unit = "stalls",
+    .awaited_warning = LEAD_NAME,
     .adjust = adjust,
     .unfit = unfit,
     .begin = begin,

@@ -6,9 +6,12 @@
 #include <inttypes.h>
 
 #define LONGEST_CHAIN 12
+#define HUGE_TARGET 5000
 
 static node *new_target(worker *w) {
-    return ring_new(w, 1 + roll(&w->dice, w->plan->most_slots), (node_spec){.slots = 1});
+    /* A search takes many slices over a huge one, and reads fall between them. */
+    uint32_t size = one_in(&w->dice, 20000) ? HUGE_TARGET : roll(&w->dice, w->plan->most_slots + 1);
+    return ring_new(w, size, (node_spec){.slots = 1});
 }
 
 /* Makes an ephemeron if there is a value. Neither argument needs a root. */
@@ -69,7 +72,9 @@ static node *read_box(worker *w, node *box) {
 
 /* Each read keeps the target for a while, so steady reading would never let it die. */
 static void move_read(worker *w) {
-    node *box = table_get(w, &w->world->shelf);
+    /* Some reads are the last: the weak reference dies, while the target that it gave lives on. */
+    table *shelf = &w->world->shelf;
+    node *box = one_in(&w->dice, 16) ? table_put(w, shelf, NULL) : table_get(w, shelf);
     if (!box || (w->plan->shelf < 64 && !one_in(&w->dice, 8)))
         return;
     node *found = read_box(w, box);
@@ -123,7 +128,7 @@ static void move_new_chain(worker *w) {
         if (one_in(&w->dice, 2))
             node_set(w, value, CARGO, key);
         table_put(w, &w->world->shelf, new_box(w, key, value));
-        key = node_get(w, value, NEXT);
+        key = ring_any_member(w, value);
     }
     hold(w, SPARE, NULL);
 }
