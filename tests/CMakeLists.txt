@@ -39,4 +39,13 @@ foreach(source ${test_sources})
 endforeach()
 tally_add_valgrind_test(stress tally-stress --threads 2 --seconds 0.1)
 
-tally_add_folders(stress scheme models docs fuzz package snapshot hosts)
+# The tests in stress/ start their programs from scripts, which would bypass the emulator.
+if(CMAKE_CROSSCOMPILING)
+    foreach(barrier dijkstra steele)
+        add_test(NAME emulated_${barrier} COMMAND tally-stress --threads 4 --seconds 1)
+        set_tests_properties(emulated_${barrier} PROPERTIES
+            LABELS emulated ENVIRONMENT TALLY_BARRIER=${barrier} TIMEOUT 900)
+    endforeach()
+endif()
+
+tally_add_folders(*)
