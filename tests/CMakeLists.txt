@@ -17,10 +17,13 @@ target_link_libraries(tally_test_support PUBLIC tally_testing PkgConfig::CHECK $
 target_compile_definitions(tally_test_support PUBLIC TALLY_SOURCE_DIR="${Tally_SOURCE_DIR}"
     PRIVATE SUITE_SANITIZE="${TALLY_SANITIZE}")
 
+add_custom_target(valgrind_programs)
+
 # Runs a program under memcheck, in builds that ask for it.
 function(tally_add_valgrind_test name target)
     if(TALLY_VALGRIND)
         find_program(TALLY_VALGRIND_PROGRAM valgrind REQUIRED)
+        add_dependencies(valgrind_programs ${target})
         add_test(NAME valgrind_${name} COMMAND ${TALLY_VALGRIND_PROGRAM} --quiet --error-exitcode=1 --fair-sched=yes
             --leak-check=full --show-leak-kinds=definite --errors-for-leak-kinds=definite
             $<TARGET_FILE:${target}> ${ARGN})
