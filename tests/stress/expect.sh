@@ -15,7 +15,5 @@ expect() {
 
 # json_field JSON KEY...: prints one field, and fails if the text is not JSON.
 json_field() {
-    # shellcheck disable=SC2016
-    printf '%s\n' 'string(JSON field GET "$ENV{JSON}" $ENV{KEYS})' 'message("${field}")' |
-        JSON=$1 KEYS=$(IFS=';' && echo "${*:2}") cmake -P /dev/stdin 2>&1
+    JSON=$1 KEYS=$(IFS=';' && echo "${*:2}") cmake -P "${BASH_SOURCE[0]%/*}/JsonField.cmake" 2>&1
 }
