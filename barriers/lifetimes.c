@@ -8,6 +8,7 @@
 
 #include <fcntl.h>
 #include <sys/eventfd.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 bool tl_lifetimes_create(tally_heap *heap) {
@@ -61,13 +62,20 @@ bool tally_charge(tally_mutator *mutator, void *object, int64_t bytes) {
     return true;
 }
 
+/* A bare system call, since eventfd_read and eventfd_write are cancellation points, and locks are held. */
+static void set_readable(const tl_lifetimes *lifetimes, bool readable) {
+    eventfd_t value = 1;
+    if (lifetimes->descriptor >= 0)
+        (void)syscall(readable ? SYS_write : SYS_read, lifetimes->descriptor, &value, sizeof value);
+}
+
 void tl_finalizers_ready(tally_heap *heap, tl_note *notes) {
     tl_lifetimes *lifetimes = heap->lifetimes;
     if (!notes)
         return;
     pthread_mutex_lock(&lifetimes->lock);
-    if (!lifetimes->ready && lifetimes->descriptor >= 0)
-        (void)eventfd_write(lifetimes->descriptor, 1);
+    if (!lifetimes->ready)
+        set_readable(lifetimes, true);
     uint64_t count = 0;
     for (*lifetimes->ready_end = notes; *lifetimes->ready_end; count++)
         lifetimes->ready_end = &(*lifetimes->ready_end)->next;
@@ -80,10 +88,8 @@ tl_finalizer_note *tl_finalizers_take(tally_heap *heap) {
     pthread_mutex_lock(&lifetimes->lock);
     tl_note *note = lifetimes->ready;
     if (note && !(lifetimes->ready = note->next)) {
-        eventfd_t ignored;
         lifetimes->ready_end = &lifetimes->ready;
-        if (lifetimes->descriptor >= 0)
-            (void)eventfd_read(lifetimes->descriptor, &ignored);
+        set_readable(lifetimes, false);
     }
     pthread_mutex_unlock(&lifetimes->lock);
     tl_host_acquire(heap);

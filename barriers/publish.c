@@ -8,76 +8,83 @@
 /* While a batch is gathered, its members borrow bits that only shared objects otherwise use. */
 #define IN_BATCH TL_MEMBER
 #define SCANNED TL_PINNED
-#define AGGREGATE TL_QUEUED /* Its type can be in a cycle. */
-#define SURPLUS TL_SPILLED  /* Its count is full, and its anchor's place counts the further edges. */
-#define BORROWED (IN_BATCH | SCANNED | AGGREGATE | SURPLUS | TL_SPECIAL)
+#define SURPLUS TL_SPILLED /* Its count is full, and its anchor's place counts the further edges. */
+#define BORROWED (IN_BATCH | SCANNED | SURPLUS | TL_SPECIAL)
 
 /* A larger region's members do not go in the log itself. */
 #define MOST_LOGGED_MEMBERS 1024
 
+/* What is seldom needed while a batch is gathered. A leaf is no member: it is shared as soon as it is found.
+ */
 typedef struct batch {
     tl_mutator *m;
-    const tl_type *types;
-    tally_fast_tags tags;
-    tl_object **end; /* Of the members so far. */
     unsigned edge_flags;
-    bool verify;
-
-    tl_object *source; /* The member that is being scanned. */
-    tl_anchor key;
-    tl_header source_aggregate;
-
-    size_t aggregates; /* Members that would be in its region. */
-    size_t edges;      /* Among those. */
-    bool cyclic;       /* An edge leads back to a scanned member, as one does in every cycle. */
+    size_t more_edges; /* Among the members, besides those by which they were found. */
+    bool cyclic;       /* One of those leads back to a scanned member, as one does in every cycle. */
+    size_t leaves, bytes;
 } batch;
 
-TL_INLINE tl_header enlist(batch *b, tl_object *object, tl_header header, tl_anchor anchor) {
-    bool aggregate = tl_may_cycle(b->types, header);
-    header = tl_header_with_anchor(header, anchor) | IN_BATCH | TL_ONE | (aggregate ? AGGREGATE : 0);
-    tl_set_header(object, header);
-    b->aggregates += aggregate;
-    *b->end++ = object; /* ROOM TO PUBLISH */
-    return header;
-}
-
-TL_INLINE tl_header add_edge(tl_header header) {
-    if (TL_LIKELY(tl_header_count(header) < TL_COUNT_MAX))
-        return header + TL_ONE;
-    return tl_header_with_anchor(header, header & SURPLUS ? tl_header_anchor(header) + 1 : 1) | SURPLUS;
-}
-
-TL_INLINE void count_edge(tally_slot *slot, void *context) {
-    batch *b = context;
-    tl_object *target = tl_decode(&b->tags, slot->private_word);
-    if (!target)
-        return;
-    if (TL_UNLIKELY(b->verify))
-        tl_verify_edge(b->m, b->source, target);
-    tl_header header = tl_header_of(target);
-    if (TL_LIKELY(!(header & (TL_SHARED | IN_BATCH)))) {
-        header = enlist(b, target, header, b->key);
-    } else if (header & TL_SHARED) {
-        if (!tl_is_immortal(header))
-            tl_log_edge(b->m, b->source, b->edge_flags, NULL, target);
-        return;
-    } else {
-        tl_set_header(target, add_edge(header));
-        b->cyclic |= (header & SCANNED) && (header & b->source_aggregate);
-    }
-    b->edges += (header & b->source_aggregate) != 0;
-}
+typedef struct gathering {
+    batch *batch;
+    const tally_fast_tags *tags;
+    const tl_type *types;
+    tl_object **end;   /* Of the members so far. */
+    tl_object *source; /* The member that is being scanned. */
+    tl_header found;   /* What goes in the header of an object that is first found from it. */
+} gathering;
 
 /* Enters a finished header, and the object's cell in its block's map. Returns the cell's bytes. */
 TL_INLINE size_t tl_share(tl_object *object, tl_header header) {
     tl_block *block = tl_block_of(object);
-    tl_set_header(object, header);
-    TL_RELEASE(*tl_map_byte(block, object), TL_CELL_SHARED); /* Pairs with the collector's walks. */
+    size_t cell_bytes = block->cell_bytes;
+    uint8_t *byte = tl_map_byte(block, object);
     block->published++;
-    return block->cell_bytes;
+    tl_set_header(object, header);
+    TL_RELEASE(*byte, TL_CELL_SHARED); /* Pairs with the collector's walks. */
+    return cell_bytes;
 }
 
-static void account(tl_mutator *m, size_t objects, size_t cell_bytes) {
+TL_INLINE void enlist(gathering *g, tl_object *object, tl_header header) {
+    header = tl_header_type(header) | g->found;
+    if (tl_is_leaf(g->types, header)) {
+        g->batch->bytes += tl_share(object, header | TL_SHARED);
+        g->batch->leaves++;
+    } else {
+        tl_set_header(object, header | IN_BATCH);
+        *g->end++ = object; /* ROOM TO PUBLISH */
+    }
+}
+
+TL_INLINE void count_again(batch *b, const tl_type *types, tl_object *target, tl_header header) {
+    b->more_edges++;
+    b->cyclic |= header & SCANNED && tl_may_cycle(types, header);
+    if (TL_LIKELY(tl_header_count(header) < TL_COUNT_MAX))
+        header += TL_ONE;
+    else
+        header = tl_header_with_anchor(header, header & SURPLUS ? tl_header_anchor(header) + 1 : 1) | SURPLUS;
+    tl_set_header(target, header);
+}
+
+static __attribute__((noinline)) void log_edge_out(const batch *b, tl_object *source, tl_object *target) {
+
+    tl_log_edge(b->m, source, b->edge_flags, NULL, target);
+}
+
+TL_INLINE void count_edge(tally_slot *slot, void *context) {
+    gathering *g = context;
+    tl_object *target = tl_decode(g->tags, slot->private_word);
+    if (!target)
+        return;
+    tl_header header = tl_header_of(target);
+    if (TL_LIKELY(!(header & (TL_SHARED | IN_BATCH))))
+        enlist(g, target, header);
+    else if (!(header & TL_SHARED))
+        count_again(g->batch, g->types, target, header);
+    else if (!tl_is_immortal(header))
+        log_edge_out(g->batch, g->source, target);
+}
+
+TL_INLINE void account(tl_mutator *m, size_t objects, size_t cell_bytes) {
     m->objects += objects;
     m->bytes += cell_bytes - objects * sizeof(tl_header);
     tl_pace_add(m, cell_bytes);
@@ -85,10 +92,10 @@ static void account(tl_mutator *m, size_t objects, size_t cell_bytes) {
 
 /* With no cap, as in the paper, any edge joins its ends. With one, only a batch that may be cyclic is worth
  * it. */
-static bool wants_region(const tl_options *options, const batch *b) {
-    if (!options->regions || b->aggregates > options->region_cap)
-        return false;
-    return b->cyclic || (options->region_cap == UINT64_MAX && b->edges);
+static bool wants_region(const tl_options *options, const batch *b, size_t members) {
+    if (!b->cyclic)
+        return options->region_cap == UINT64_MAX && options->regions && members > 1;
+    return options->regions && members <= options->region_cap;
 }
 
 static void log_region(tl_mutator *m, tl_object **members, size_t count, size_t edges) {
@@ -109,43 +116,40 @@ static void log_region(tl_mutator *m, tl_object **members, size_t count, size_t 
     tl_log_operation(m, TL_OP_BIG_REGION, (intptr_t)edges, copy);
 }
 
+static __attribute__((noinline)) size_t share_with_surplus(tl_mutator *m, tl_object *object,
+                                                           tl_header header) {
+    size_t bytes = tl_share(object, tl_header_with_anchor(header & ~BORROWED, TL_ANCHOR_LOST) | TL_SHARED);
+    tl_log_operation(m, TL_OP_TOUCH, tl_header_anchor(header), object);
+    return bytes;
+}
+
 static size_t publish(tl_mutator *m, tl_object *object, tl_anchor anchor, unsigned edge_flags) {
-    const tl_options *options = &m->heap->options;
+    const tally_heap *heap = m->heap;
     tl_object **members = m->batch.items;
-    batch b = {.m = m,
-               .types = m->heap->types.table,
-               .tags = m->fast.tags,
-               .end = members,
-               .edge_flags = edge_flags,
-               .verify = options->verify};
-    bool colors = options->colors;
-    enlist(&b, object, tl_header_of(object), anchor);
-    for (tl_object **next = members; next < b.end; next++) {
-        tl_header header = tl_header_of(*next);
-        tl_set_header(*next, header | SCANNED);
-        b.source = *next;
-        b.key = tl_key(*next, colors);
-        b.source_aggregate = header & AGGREGATE;
-        tl_scan(b.types, *next, header, count_edge, &b);
+    batch b = {.m = m, .edge_flags = edge_flags};
+    gathering g = {&b,      &m->fast.tags, heap->types.table,
+                   members, NULL,          tl_header_with_anchor(TL_ONE | m->mark, anchor)};
+    enlist(&g, object, tl_header_of(object));
+    for (tl_object **next = members; next < g.end; next++) {
+        g.source = *next;
+        g.found = tl_header_with_anchor(TL_ONE | m->mark, tl_key(g.source, heap->options.colors));
+        tl_header header = tl_header_of(g.source);
+        size_t work = 0;
+        if (TL_UNLIKELY(heap->options.verify))
+            tl_verify_edges(m, g.source);
+        tl_set_header(g.source, header | SCANNED);
+        TL_SCAN_HOT(g.types, g.source, header, &work, count_edge, g);
     }
 
-    size_t count = (size_t)(b.end - members), aggregates = 0, bytes = 0;
-    tl_header shared = TL_SHARED | m->mark;
+    size_t count = (size_t)(g.end - members), bytes = b.bytes;
     for (size_t i = 0; i < count; i++) {
-        tl_object *member = members[i];
-        tl_header header = tl_header_of(member);
-        if (TL_UNLIKELY(header & SURPLUS)) {
-            bytes += tl_share(member, tl_header_with_anchor(header & ~BORROWED, TL_ANCHOR_LOST) | shared);
-            tl_log_operation(m, TL_OP_TOUCH, tl_header_anchor(header), member);
-        } else {
-            bytes += tl_share(member, (header & ~BORROWED) | shared);
-        }
-        members[aggregates] = member;
-        aggregates += (header & AGGREGATE) != 0;
+        tl_header header = tl_header_of(members[i]);
+        bytes += TL_UNLIKELY(header & SURPLUS) ? share_with_surplus(m, members[i], header)
+                                               : tl_share(members[i], (header & ~BORROWED) | TL_SHARED);
     }
-    if (wants_region(options, &b))
-        log_region(m, members, aggregates, b.edges);
-    account(m, count, bytes);
+    if (TL_UNLIKELY(wants_region(&heap->options, &b, count)))
+        log_region(m, members, count, count - 1 + b.more_edges);
+    account(m, count + b.leaves, bytes);
     TL_YIELD("publish");
     return bytes;
 }
@@ -166,8 +170,10 @@ tl_header tl_born_header(const tl_mutator *m, tally_type type, bool immortal) {
 
 void tl_publish_born(tl_mutator *m, tl_object *object, tl_header header, bool immortal) {
     account(m, 1, header & TL_LARGE ? tl_large_of(object)->bytes + sizeof header : tl_share(object, header));
-    if (immortal)
+    if (immortal) {
+        TL_WRITE(m->heap->has_immortals, true);
         tl_log_operation(m, TL_OP_IMMORTAL, 0, object);
+    }
     if (!tl_is_immortal(header))
         tl_log_operation(m, TL_OP_BIRTH, 0, object);
 }

@@ -11,18 +11,19 @@
 #include "runtime/testing.h"
 
 /* The object of a value, if references to it are counted. */
-static tl_object *counted(const tl_mutator *m, void *value) {
+TL_INLINE tl_object *counted(const tl_mutator *m, void *value) {
     tl_object *object = tl_decode(&m->fast.tags, value);
     return object && !tl_is_immortal(tl_header_of(object)) ? object : NULL;
 }
 
-static void log_store(tl_mutator *m, tl_object *object, unsigned flags, void *old, tl_object *target) {
+/* Reading the old object's header may miss the cache, so that is done only where it can save an entry. */
+TL_INLINE void log_store(tl_mutator *m, tl_object *object, unsigned flags, void *old, tl_object *target) {
     TL_YIELD("between a store and its entry");
-    if (target || counted(m, old))
+    if (target || (TL_READ(m->heap->has_immortals) ? counted(m, old) : tl_decode(&m->fast.tags, old)))
         tl_log_edge(m, object, flags, old, target);
 }
 
-static bool is_shared(tl_mutator *m, tl_object *object, const tally_slot *slot, void *value) {
+TL_INLINE bool is_shared(tl_mutator *m, tl_object *object, const tally_slot *slot, void *value) {
     if (TL_UNLIKELY(m->heap->options.verify))
         tl_verify_store(m, object, slot, value);
     return tl_header_of(object) & TL_SHARED;
@@ -38,6 +39,7 @@ void *tally_exchange(tally_mutator *mutator, void *object, tally_slot *slot, voi
     tl_object *target = counted(m, value);
     unsigned flags = 0;
     if (target && !(tl_header_of(target) & TL_SHARED)) {
+        __builtin_prefetch(slot, 1);
         tl_publish_from(m, target, object);
         flags = TL_EDGE_COUNTED;
     }

@@ -36,12 +36,25 @@ static void verify_declaration(tally_heap *heap, const tl_object *source, const 
                  (const void *)target);
 }
 
-void tl_verify_edge(const tl_mutator *m, const tl_object *source, const tl_object *target) {
-    tl_verify_object(m, target, "held by a slot");
-    verify_declaration(m->heap, source, target);
+typedef struct holder {
+    const tl_mutator *m;
+    const tl_object *object;
+} holder;
+
+static void verify_slot(tally_slot *slot, void *context) {
+    const holder *h = context;
+    const tl_object *target = tl_slot_object(&h->m->fast.tags, slot);
+    if (!target)
+        return;
+    tl_verify_object(h->m, target, "held by a slot");
+    verify_declaration(h->m->heap, h->object, target);
 }
 
-/* A visitor is taken at its word: it may find a slot only once the store is done. */
+void tl_verify_edges(const tl_mutator *m, tl_object *object) {
+    holder h = {m, object};
+    tl_scan(m->heap->types.table, object, tl_header_of(object), verify_slot, &h);
+}
+
 static bool is_slot(const tl_type *type, size_t word) {
     if (type->shape == TL_MAP) {
         for (size_t i = 0; i < type->count; i++)

@@ -13,8 +13,8 @@ void tl_verify_running(const tl_mutator *m, const char *call);
 /* The thread may use the object: it is alive, and shared or the thread's own. `use` says how it is used. */
 void tl_verify_object(const tl_mutator *m, const tl_object *object, const char *use);
 
-/* The source may hold the target. */
-void tl_verify_edge(const tl_mutator *m, const tl_object *source, const tl_object *target);
+/* The object may hold all that it does. */
+void tl_verify_edges(const tl_mutator *m, tl_object *object);
 void tl_verify_store(tl_mutator *m, tl_object *object, const tally_slot *slot, void *value);
 void tl_verify_alloc(const tl_mutator *m, tally_type type, size_t bytes, bool immortal);
 

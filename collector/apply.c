@@ -16,7 +16,7 @@ TL_INLINE void apply_edge(tl_collector *c, tl_object *source, unsigned flags, tl
             header = tl_adopt(c, target, header, source, flags & TL_EDGE_FRESH);
         tl_set_header(target, header);
     }
-    if (header & TL_LABELLED || c->regions.credit > 0)
+    if (header & TL_LABELLED || (c->regions.credit > 0 && tl_region_may_merge(c, source, counted)))
         tl_region_edge(c, source, target, counted);
     if (TL_UNLIKELY(c->search.shading))
         tl_search_edge(c, source, target, counted);
@@ -80,21 +80,29 @@ void tl_apply_entries(tl_collector *c, const tl_buffer *buffer) {
     const tally_fast_tags tags = c->tags;
     void *const *end = buffer->words + buffer->used;
     size_t entries = 0;
+    tl_delayed *delayed = tl_delayed_of(c, buffer->epoch);
+    bool has_room = tl_delay_reserve(c, delayed, buffer->used / TL_ENTRY_WORDS);
+    bool reads_sources = c->regions.credit > 0 || c->search.shading;
     for (void *const *entry = buffer->words; entry < end; entry += TL_ENTRY_WORDS, entries++) {
         void *const *ahead = entry + (size_t)TL_AHEAD * TL_ENTRY_WORDS;
         if (ahead < end && !((uintptr_t)ahead[0] & TL_EDGE_COUNTED))
             tl_prefetch_header(ahead[2]);
+        if (ahead < end && reads_sources)
+            __builtin_prefetch((const void *)((uintptr_t)ahead[0] - sizeof(tl_header)));
         uintptr_t first = (uintptr_t)entry[0];
         if (TL_UNLIKELY(first < TL_OP_LIMIT)) {
             apply_operation(c, buffer->epoch, entry);
             entry += trailing_words(entry);
+            has_room = tl_delay_reserve(c, delayed, (size_t)(end - entry) / TL_ENTRY_WORDS);
             continue;
         }
         tl_object *source = (tl_object *)(first & ~(uintptr_t)TL_EDGE_FLAGS);
         if (entry[2])
             apply_edge(c, source, first & TL_EDGE_FLAGS, entry[2]);
         tl_object *old = tl_decode(&tags, entry[1]);
-        if (old)
+        if (old && TL_LIKELY(has_room))
+            tl_delay_unchecked(delayed, (uintptr_t)source, old);
+        else if (old)
             tl_delay(c, buffer->epoch, (uintptr_t)source, old);
     }
     c->epochs.entries += entries;

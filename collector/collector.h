@@ -70,7 +70,8 @@ typedef struct tl_epochs {
     size_t cursor;    /* In the due decrements. */
     size_t roots;     /* In the reports of the last epoch. */
     tl_delayed delayed[TL_EPOCHS_IN_FLIGHT];
-    uint32_t recent[1024]; /* While `early`: where an equal decrement may be waiting already. */
+    const uint64_t *pending_sources; /* Those of the last epoch, or NULL if it had none. */
+    uint32_t recent[1024];           /* While `early`: where an equal decrement may be waiting already. */
     tl_report globals;
 } tl_epochs;
 
@@ -325,6 +326,9 @@ void tl_reports_install(tl_collector *c);
 /* Puts by a decrement that was logged in `epoch`, until the increments of the next are in. */
 void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *target);
 
+/* Whether this many more can go through tl_delay_unchecked. */
+bool tl_delay_reserve(tl_collector *c, tl_delayed *delayed, size_t more);
+
 /* Applies a slice of the decrements of `epoch`. Returns false once they are all in. */
 bool tl_delayed_step(tl_collector *c, uint64_t epoch);
 void tl_delayed_shrink(tl_collector *c);
@@ -335,11 +339,19 @@ TL_INLINE tl_delayed *tl_delayed_of(tl_collector *c, uint64_t epoch) {
     return &c->epochs.delayed[epoch % TL_EPOCHS_IN_FLIGHT];
 }
 
+TL_INLINE void tl_delay_unchecked(tl_delayed *delayed, uintptr_t source, tl_object *target) {
+    delayed->decrements.items[delayed->decrements.count++] = (tl_late){source, target};
+    if (source > TL_FROM_HOLD && delayed->sources) {
+        size_t bit = tl_hash((const void *)source, TL_SOURCE_BITS);
+        delayed->sources[bit / 64] |= TL_BIT(bit % 64);
+        delayed->has_sources = true;
+    }
+}
+
 /* Whether a decrement from this dead object may still be waiting. Any such was logged in the last epoch. */
-TL_INLINE bool tl_is_pending_source(tl_collector *c, const tl_object *object) {
-    const tl_delayed *delayed = tl_delayed_of(c, c->epochs.applied);
+TL_INLINE bool tl_is_pending_source(const tl_collector *c, const tl_object *object) {
     size_t bit = tl_hash(object, TL_SOURCE_BITS);
-    return delayed->has_sources && delayed->sources[bit / 64] & TL_BIT(bit % 64);
+    return c->epochs.pending_sources && c->epochs.pending_sources[bit / 64] & TL_BIT(bit % 64);
 }
 
 /* ---- reclaim.c ---- */
@@ -406,5 +418,9 @@ void tl_audit(tl_collector *c);
 
 bool tl_fork_watch(tl_collector *c);
 void tl_fork_forget(tl_collector *c);
+
+/* Around a use of hwloc, which has locks of its own and no fork handlers. */
+void tl_fork_postpone(void);
+void tl_fork_allow(void);
 
 #endif

@@ -25,29 +25,30 @@ static bool merge(tl_collector *c, tl_delayed *delayed, uintptr_t source, const 
     return false;
 }
 
-static bool grow(tl_collector *c, tl_delayed *delayed) {
+static bool grow(tl_collector *c, tl_delayed *delayed, size_t more) {
     size_t before = delayed->decrements.capacity;
-    bool grown = TL_RESERVE(&c->heap->memory, delayed->decrements, delayed->decrements.count + 1);
+    if (delayed->decrements.count + more <= before)
+        return true;
+    bool grown = TL_RESERVE(&c->heap->memory, delayed->decrements, delayed->decrements.count + more);
     tl_logs_account(c->heap, (int64_t)((delayed->decrements.capacity - before) * sizeof(tl_late)));
     return grown;
+}
+
+bool tl_delay_reserve(tl_collector *c, tl_delayed *delayed, size_t more) {
+    return !c->crippled && !c->epochs.early && grow(c, delayed, more);
 }
 
 void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *target) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
     if (TL_UNLIKELY(c->crippled || (c->epochs.early && merge(c, delayed, source, target))))
         return;
-    if (TL_UNLIKELY(delayed->decrements.count == delayed->decrements.capacity) && !grow(c, delayed)) {
+    if (!grow(c, delayed, 1)) {
         /* The count stays too high. That frees nothing early, and marking frees the object in the end, unless
          * it was a hold that went. */
         c->lossy = true;
         return;
     }
-    delayed->decrements.items[delayed->decrements.count++] = (tl_late){source, target};
-    if (source > TL_FROM_HOLD && delayed->sources) {
-        size_t bit = tl_hash((const void *)source, TL_SOURCE_BITS);
-        delayed->sources[bit / 64] |= TL_BIT(bit % 64);
-        delayed->has_sources = true;
-    }
+    tl_delay_unchecked(delayed, source, target);
 }
 
 TL_INLINE void apply(tl_collector *c, uintptr_t source, tl_object *target) {

@@ -10,10 +10,20 @@
 #include "threads/exit.h"
 
 static struct {
-    pthread_mutex_t lock;
+    pthread_mutex_t lock, postponed;
     tl_link collectors;
     bool registered;
-} process = {.lock = PTHREAD_MUTEX_INITIALIZER, .collectors = {&process.collectors, &process.collectors}};
+} process = {.lock = PTHREAD_MUTEX_INITIALIZER,
+             .postponed = PTHREAD_MUTEX_INITIALIZER,
+             .collectors = {&process.collectors, &process.collectors}};
+
+void tl_fork_postpone(void) {
+    pthread_mutex_lock(&process.postponed);
+}
+
+void tl_fork_allow(void) {
+    pthread_mutex_unlock(&process.postponed);
+}
 
 static tl_collector *collector_at(tl_link *link) {
     return TL_CONTAINER(link, tl_collector, process_link);
@@ -45,6 +55,7 @@ static void before(void) {
     tl_exit_each_own(
         block_for_fork); /* First, since another thread may be forking, and waiting for this one. */
     pthread_mutex_lock(&process.lock);
+    tl_fork_postpone();
     TL_LIST_EACH (link, &process.collectors) {
         tl_collector *c = collector_at(link);
         c->forked_cleanly = tl_world_hold(c, false, c->heap->options.stall_ms * TL_MS);
@@ -95,7 +106,7 @@ static void adopt_in_child(tl_collector *c) {
     pace->running = pace->waiters = pace->active = c->lock_waiters = 0;
     pace->sleep = TL_AWAKE;
     c->has_thread = false;
-    c->knows_machine = true; /* The parent's thread may have been inside hwloc. */
+
     c->pacing.unsettled = 2;
 }
 
@@ -117,6 +128,7 @@ static void after(bool in_child) {
                     "a thread reached no safepoint before a fork, so this child can free no shared object");
         tl_world_release(c);
     }
+    tl_fork_allow();
     pthread_mutex_unlock(&process.lock);
     tl_exit_each_own(unblock_after_fork);
 }

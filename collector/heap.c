@@ -50,7 +50,9 @@ static void stop_collector(tl_collector *c) {
 static void destroy_collector(tl_collector *c) {
     tl_memory *memory = &c->heap->memory;
     tl_finalizers_ready(c->heap, c->marking.finalizers);
+    tl_fork_postpone();
     tl_topology_destroy(c->heap, c->heap->pace->topology);
+    tl_fork_allow();
     tl_notes_destroy(c);
     tl_regions_destroy(c);
     tl_delayed_destroy(c);
@@ -149,12 +151,15 @@ tally_heap *tally_heap_create(const tally_config *config, tally_error *error) {
 void tally_heap_destroy(tally_heap *heap) {
     if (!heap)
         return;
+    int cancel_state; /* It waits for threads with locks held. */
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     stop_collector(heap->collector);
     tl_counters_write(heap);
     dismantle(heap);
     tl_memory_destroy(&heap->memory);
     free(heap);
     tl_exit_close();
+    pthread_setcancelstate(cancel_state, NULL);
 }
 
 static void audit(tl_mutator *m) {

@@ -32,7 +32,7 @@ static void push(tl_collector *c, tl_object *object) {
 }
 
 TL_INLINE void grey(tl_collector *c, tl_object *object, tl_header header) {
-    bool leads_on = header & TL_NOTED || c->types[tl_header_type(header)].shape != TL_LEAF;
+    bool leads_on = header & TL_NOTED || !tl_is_leaf(c->types, header);
     /* A doomed object has no edges, and may be pinned for another reason. */
     leads_on &= !(header & TL_DOOMED);
     tl_set_header(object, (header ^ TL_MARK) | (leads_on ? TL_PINNED : 0));

@@ -2,7 +2,8 @@
  * counts, so older edges between the two stay counted, which NEVER TOO LOW allows. */
 #include "collector/counts.h"
 
-#define MOST_CREDIT ((int64_t)TL_MEMBER_CREDIT << 17)
+#define MOST_CREDIT (TL_MEMBER_CREDIT << 16)
+#define MOST_DEBT (TL_MEMBER_CREDIT << 12)
 
 /* As in the paper: every edge merges, whatever it costs. */
 static bool is_uncapped(const tl_collector *c) {
@@ -17,6 +18,8 @@ void tl_regions_earn(tl_collector *c, int64_t credit) {
     c->regions.credit += credit;
     if (unpaid || c->regions.credit > MOST_CREDIT)
         c->regions.credit = MOST_CREDIT;
+    else if (c->regions.credit < -MOST_DEBT)
+        c->regions.credit = -MOST_DEBT;
 }
 
 /* A large object is most often a table, and would tie all that it holds into one region. */
@@ -80,9 +83,6 @@ static tl_label merge(tl_collector *c, tl_object *a, tl_object *b) {
 
 void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, bool counted) {
     tl_header from = tl_header_of(source);
-    /* A batch that is hung on an object most often dies without it. */
-    if (counted && !(from & TL_LABELLED) && !is_uncapped(c))
-        return;
     tl_header to = tl_header_of(target);
     tl_label label = tl_label_of(target, to);
     if (label) {
@@ -93,6 +93,9 @@ void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, bool 
             region->count++;
             tl_region_set_deletions(c, region, (uint32_t)tl_max(region->deletions, inside));
         }
+        tl_regions_earn(c, -TL_MEMBER_CREDIT / 16);
+        if (c->regions.credit <= 0)
+            tl_region_list(c, &c->regions.now, label);
         if (inside)
             return;
     }
@@ -111,6 +114,10 @@ static void merge_one_by_one(tl_collector *c, tl_object *const *members, size_t 
 }
 
 void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, size_t edges) {
+    if (c->regions.credit <= 0) { /* So that a program that comes to make many is tried again. */
+        tl_regions_earn(c, (int64_t)count * TL_MEMBER_CREDIT / 64);
+        return;
+    }
     for (size_t i = 0; i < count; i++)
         tl_prefetch_header(members[i]);
     for (size_t i = 0; i < count; i++) {

@@ -129,6 +129,13 @@ static void warn_of_laggards(tl_collector *c, uint64_t waited) {
                 "needs tally_poll, or tally_blocking_begin around a wait",
                 name, (unsigned)(waited / TL_MS));
     }
+    /* Only a mutator can run the callback, and the others may do nothing but poll, or be waiting for this
+     * epoch. */
+    pthread_mutex_lock(&registry->lock);
+    TL_LIST_EACH (link, &registry->mutators)
+        TL_WRITE(TL_CONTAINER(link, tl_mutator, link)->fast.poll, 1);
+    pthread_mutex_unlock(&registry->lock);
+    tl_pace_announce(c->heap->pace);
 }
 
 void tl_pacing_watch_handshake(tl_collector *c) {

@@ -4,18 +4,20 @@
 #include "collector/notes.h"
 #include "collector/search.h"
 
+typedef struct dropped {
+    tl_object *object;
+    tl_anchor key;
+    tl_label label;
+} dropped;
+
 /* Decrements whose targets are being fetched. A slice ends with none left. */
+#define RING (4 * TL_AHEAD)
 typedef struct pipeline {
     tl_collector *c;
-    tally_fast_tags tags;
+    dropped *ring;
+    unsigned in, out;
     tl_anchor key; /* Of the object that is being scanned, as is the label. */
     tl_label label;
-    size_t in, out;
-    struct {
-        tl_object *object;
-        tl_anchor key;
-        tl_label label;
-    } waiting[TL_AHEAD];
 } pipeline;
 
 /* What a slice has freed. */
@@ -30,13 +32,14 @@ static bool push(tl_collector *c, tl_object *object, tl_chore chore) {
 /* A count of one, which no edge stands for, keeps a noted object until its fate is known. A weak read may
  * bring it back meanwhile. */
 static void keep_for_now(tl_collector *c, tl_object *object, tl_header header) {
-    tl_set_header(object, tl_header_with_anchor(header + TL_ONE, TL_ANCHOR_LOST));
+    tl_set_header(object, header + TL_ONE);
     if (header & TL_LABELLED)
         tl_region_at(c, tl_label_of(object, header))->count++;
 }
 
 void tl_reclaim_zero(tl_collector *c, tl_object *object, tl_header header) {
-    header = tl_unsuspect(c, header);
+    /* A weak read may bring it back, and then it must be a suspect again. */
+    header = tl_with_anchor(c, tl_unsuspect(c, header), TL_ANCHOR_LOST);
     tl_set_header(object, header);
     if (header & (TL_MEMBER | TL_PINNED))
         return; /* Whoever clears the flag comes back here. */
@@ -67,28 +70,24 @@ static void recheck(tl_collector *c, tl_object *object) {
     tl_decrement(c, object, TL_ANCHOR_LOST, 0);
 }
 
-TL_INLINE void apply_oldest(pipeline *p) {
-    size_t at = p->out++ % TL_AHEAD;
-    tl_decrement(p->c, p->waiting[at].object, p->waiting[at].key, p->waiting[at].label);
+static __attribute__((noinline)) void apply(tl_collector *c, const dropped *edge) {
+    tl_decrement(c, edge->object, edge->key, edge->label);
 }
 
 TL_INLINE void drop_edge(tally_slot *slot, void *context) {
     pipeline *p = context;
-    tl_object *child = tl_slot_object(&p->tags, slot);
+    tl_object *child = tl_slot_object(&p->c->tags, slot);
     if (!child)
         return;
     tl_prefetch_header(child);
-    if (p->in - p->out == TL_AHEAD)
-        apply_oldest(p);
-    size_t at = p->in++ % TL_AHEAD;
-    p->waiting[at].object = child;
-    p->waiting[at].key = p->key;
-    p->waiting[at].label = p->label;
+    if (TL_UNLIKELY(p->in - p->out == RING))
+        apply(p->c, &p->ring[p->out++ % RING]);
+    p->ring[p->in++ % RING] = (dropped){child, p->key, p->label};
 }
 
 TL_INLINE void clear_edge(tally_slot *slot, void *context) {
     pipeline *p = context;
-    if (!tl_slot_object(&p->tags, slot))
+    if (!tl_slot_object(&p->c->tags, slot))
         return;
     drop_edge(slot, context);
     TL_WRITE(slot->private_word, NULL);
@@ -99,15 +98,9 @@ TL_INLINE void aim(pipeline *p, const tl_object *object, tl_header header) {
     p->label = tl_label_of(object, header);
 }
 
-static void flush(pipeline *p) {
+TL_INLINE void flush(pipeline *p) {
     while (p->out != p->in)
-        apply_oldest(p);
-}
-
-static void start(pipeline *p, tl_collector *c) {
-    p->c = c;
-    p->tags = c->tags;
-    p->in = p->out = 0;
+        apply(p->c, &p->ring[p->out++ % RING]);
 }
 
 void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header) {
@@ -117,8 +110,8 @@ void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header) {
     } else if (header & TL_LARGE && push(c, object, TL_BREAK)) {
         tl_set_header(object, header | TL_PINNED);
     } else {
-        pipeline p;
-        start(&p, c);
+        dropped ring[RING];
+        pipeline p = {.c = c, .ring = ring};
         aim(&p, object, header);
         tl_set_header(object, header);
         tl_scan(c->types, object, header, clear_edge, &p);
@@ -147,15 +140,14 @@ void tl_reclaim_end_limbo(tl_collector *c) {
 }
 
 /* The object's edges are gone. */
-TL_INLINE void finish_free(tl_collector *c, tl_object *object, tl_header header, frees *freed) {
+static void finish_free(tl_collector *c, tl_object *object, tl_header header, frees *freed) {
     freed->objects++;
     freed->bytes += tl_object_bytes(object, header);
     if (header & TL_DOOMED)
         freed->uncounted++;
     else if (TL_UNLIKELY(c->marking.phase == TL_MARKING_SWEEP) && (header & TL_MARK) != c->marking.black)
         freed->swept++;
-    const tl_type *type = &c->types[tl_header_type(header)];
-    c->reclaim.exposed |= TL_READ(type->acyclic) & (type->shape != TL_LEAF);
+
     header |= TL_FREED;
     if (TL_UNLIKELY(header & TL_LABELLED && TL_RULE(REGION_KEEP))) {
         tl_set_header(object, header);
@@ -172,6 +164,8 @@ static size_t continue_large(tl_collector *c, pipeline *p, frees *freed) {
     size_t work = 0;
     aim(p, object, tl_header_of(object));
     if (reclaim->chore == TL_FREE) {
+        reclaim->exposed |=
+            !tl_may_cycle(c->types, tl_header_of(object)) && !tl_is_leaf(c->types, tl_header_of(object));
         if (tl_scan_slice(c->types, &reclaim->cursor, &work, drop_edge, p))
             finish_free(c, object, tl_header_of(object), freed);
     } else if (tl_scan_slice(c->types, &reclaim->cursor, &work, clear_edge, p)) {
@@ -210,38 +204,86 @@ bool tl_reclaim_busy(const tl_collector *c) {
            (reclaim->stack.count || reclaim->cursor.object || reclaim->overflowed || tl_regions_busy(c));
 }
 
-static size_t free_slice(tl_collector *c) {
+/* Any chore but the freeing of a small object, and any that is half done. */
+static __attribute__((noinline)) size_t do_chore(tl_collector *c, frees *freed) {
     tl_reclaim *reclaim = &c->reclaim;
-    pipeline p;
-    frees freed = {0};
-    size_t work = 0;
-    start(&p, c);
-    while (work < TL_SLICE) {
-        if (TL_UNLIKELY(reclaim->cursor.object)) {
-            work += continue_large(c, &p, &freed);
-        } else if (reclaim->stack.count) {
-            uintptr_t item = reclaim->stack.items[--reclaim->stack.count];
-            tl_object *object = (tl_object *)(item & ~(uintptr_t)TL_CHORE_MASK);
-            tl_header header = tl_header_of(object);
-            work++;
-            if (TL_LIKELY(!(item & TL_CHORE_MASK) && !(header & TL_LARGE))) {
-                aim(&p, object, header);
-                tl_scan_part(c->types, object, header, 0, SIZE_MAX, &work, drop_edge, &p);
-                finish_free(c, object, header, &freed);
-            } else if ((item & TL_CHORE_MASK) == TL_RECHECK) {
-                recheck(c, object);
-                work += TL_AHEAD;
-            } else {
-                reclaim->cursor = (tl_cursor){object, 0};
-                reclaim->chore = item & TL_CHORE_MASK;
+    if (!reclaim->cursor.object) {
+        uintptr_t item = reclaim->stack.items[--reclaim->stack.count];
+        tl_object *object = (tl_object *)(item & ~(uintptr_t)TL_CHORE_MASK);
+        if ((item & TL_CHORE_MASK) == TL_RECHECK) {
+            recheck(c, object);
+            return TL_AHEAD;
+        }
+        reclaim->cursor = (tl_cursor){object, 0};
+        reclaim->chore = item & TL_CHORE_MASK;
+    }
+    dropped ring[RING];
+    pipeline p = {.c = c, .ring = ring};
+    size_t work = continue_large(c, &p, freed);
+    flush(&p);
+    return work;
+}
+
+/* Frees small objects until the slice is spent, or the next chore is of another kind. An object whose last
+ * reference goes is freed at once, while its header is at hand, unless its children would crowd the ring. */
+static size_t free_small(tl_collector *c, size_t work, frees *freed) {
+    tl_reclaim *reclaim = &c->reclaim;
+    const tl_type *types = c->types;
+    const tl_header state = ~(TL_TYPE_MASK | TL_MARK | TL_ANCHOR_MASK);
+    dropped ring[RING];
+    pipeline p = {.c = c, .ring = ring};
+    for (; work < TL_SLICE; work++) {
+        tl_object *object;
+        tl_header header;
+        unsigned waiting = p.in - p.out;
+        uintptr_t item =
+            waiting < TL_AHEAD && reclaim->stack.count ? reclaim->stack.items[reclaim->stack.count - 1] : 0;
+        if (item) {
+            object = (tl_object *)item;
+            if (item & TL_CHORE_MASK || (header = tl_header_of(object)) & TL_LARGE)
+                break;
+            if (--reclaim->stack.count > TL_AHEAD)
+                tl_prefetch_header((tl_object *)reclaim->stack.items[reclaim->stack.count - TL_AHEAD]);
+        } else if (waiting) {
+            const dropped *edge = &ring[p.out++ % RING];
+            object = edge->object;
+            header = tl_header_of(object);
+            if ((header & state) != (TL_SHARED | TL_ONE) ||
+                (waiting > RING / 2 && !tl_is_leaf(types, header))) {
+                tl_decrement(c, object, edge->key, edge->label);
+                continue;
             }
-        } else if (p.out != p.in) {
-            apply_oldest(&p);
+            header -= TL_ONE;
         } else {
             break;
         }
+        if (!tl_is_leaf(types, header)) {
+            aim(&p, object, header);
+            reclaim->exposed |= !tl_may_cycle(types, header);
+            TL_SCAN_HOT(types, object, header, &work, drop_edge, p);
+        }
+        if (TL_UNLIKELY(header & (TL_DOOMED | TL_LABELLED) || c->marking.phase == TL_MARKING_SWEEP)) {
+            finish_free(c, object, header, freed);
+        } else {
+            header &= ~TL_LARGE; /* Which it is not, as the compiler can now see. */
+            freed->objects++;
+            freed->bytes += tl_object_bytes(object, header);
+            tl_set_header(object, header | TL_FREED);
+            release(c, object, header);
+        }
     }
     flush(&p);
+    return work;
+}
+
+static size_t free_slice(tl_collector *c) {
+    tl_reclaim *reclaim = &c->reclaim;
+    frees freed = {0};
+    size_t work = 0;
+    while (work < TL_SLICE && (reclaim->cursor.object || reclaim->stack.count)) {
+        size_t after = reclaim->cursor.object ? work : free_small(c, work, &freed);
+        work = after > work ? after : work + do_chore(c, &freed);
+    }
     TL_BUMP(c, live_objects, -freed.objects);
     TL_BUMP(c, live_bytes, -freed.bytes);
     TL_BUMP(c, freed_by_count, freed.objects - freed.uncounted - freed.swept);

@@ -3,7 +3,7 @@
 
 /* A split reads every member, so it waits for deletions that are some share of them. */
 static bool wants_split(const tl_collector *c, const tl_region *region) {
-    return region->deletions > 1 + region->size / 4 && c->regions.credit > 0;
+    return region->deletions > 1 + region->size / 4 || (region->deletions && c->regions.credit <= 0);
 }
 
 static bool wants_tidying(const tl_region *region) {
@@ -27,7 +27,8 @@ void tl_region_decrement(tl_collector *c, tl_label label, tl_label from) {
 void tl_region_member_freed(tl_collector *c, tl_label label) {
     tl_region *region = tl_region_at(c, label);
     region->freed++;
-    if (wants_tidying(region))
+    tl_regions_earn(c, -TL_MEMBER_CREDIT);
+    if (wants_tidying(region) || c->regions.credit <= 0)
         tl_region_list(c, &c->regions.now, label);
 }
 
@@ -82,6 +83,7 @@ static void free_region(tl_collector *c, tl_label label) {
             tl_count_forget(c, object);
         tl_set_header(object, tl_unsuspect(c, header) | TL_FREED);
         doomed += (header & TL_DOOMED) != 0;
+        c->reclaim.exposed |= !tl_may_cycle(c->types, header);
         bytes += tl_object_bytes(object, header);
         members[i] = members[live];
         members[live++] = object;
@@ -130,6 +132,8 @@ static size_t attend(tl_collector *c, tl_label label) {
         return work;
     }
     region->waited = false;
+    if (c->regions.credit <= 0)
+        return tl_region_scatter(c, label);
     if (wants_split(c, region))
         return tl_region_split(c, label);
     if (wants_tidying(region))
@@ -160,7 +164,8 @@ size_t tl_regions_step(tl_collector *c) {
             region->listed = false;
             work += attend(c, label);
         } else {
-            work += region->deletions && region->count > 0 ? tl_region_split(c, label) : 1;
+            bool due = region->deletions && region->count > 0;
+            work += !due ? 1 : regions->credit > 0 ? tl_region_split(c, label) : tl_region_scatter(c, label);
         }
     }
     return work;

@@ -57,14 +57,21 @@ void tl_region_list(tl_collector *c, tl_label *list, tl_label label);
 /* A batch from publication, with the number of edges among its members. */
 void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, size_t edges);
 
+/* With no cap, as in the paper, every edge merges. With one, a batch that is hung on an object most often
+ * dies without it, and is left apart. */
+TL_INLINE bool tl_region_may_merge(const tl_collector *c, const tl_object *source, bool counted) {
+    return !counted || tl_header_of(source) & TL_LABELLED || c->heap->options.region_cap == UINT64_MAX;
+}
+
 /* A new edge, which the target's own count has. If `counted`, it has had it since the target was published.
  */
 void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, bool counted);
 
-/* Merges and splits pay their way. Updates earn a little credit, and each object freed by region earns much.
- */
+/* Regions pay their way. Each object freed by region earns much credit, and updates earn a little. Merges,
+ * splits, updates on members, and members that die in other ways spend it. With none left no region is made,
+ * and one that is disturbed is dissolved. */
 void tl_regions_earn(tl_collector *c, int64_t credit);
-#define TL_MEMBER_CREDIT 512 /* What it costs to put one object in a region, or to split it out. */
+#define TL_MEMBER_CREDIT INT64_C(512) /* What it costs to put one object in a region, or to split it out. */
 
 /* ---- regions.c ---- */
 
@@ -82,5 +89,8 @@ size_t tl_regions_step(tl_collector *c);
 /* ---- splits.c ---- */
 
 size_t tl_region_split(tl_collector *c, tl_label label);
+
+/* A split in which each member is a part of its own. */
+size_t tl_region_scatter(tl_collector *c, tl_label label);
 
 #endif

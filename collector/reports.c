@@ -14,7 +14,8 @@ static void add_root(tl_collector *c, tl_report *report, tl_object *object) {
 
 /* A stale word may point at anything. Garbage that is still whole may be kept a while longer. */
 static void add_if_whole(tl_collector *c, tl_report *report, tl_object *object, tl_header header) {
-    if (!(header & (TL_FREED | TL_DOOMED)) && tl_header_count(header))
+    /* A weak read can return an object whose count is zero, and such an object is on no work list. */
+    if (!(header & (TL_FREED | TL_DOOMED)) && header & (TL_COUNT_MASK | TL_NOTED))
         add_root(c, report, object);
 }
 

@@ -46,7 +46,7 @@ void tl_search_shade(tl_collector *c, tl_object *object, tl_anchor root) {
     if (!in_doubt(c, header))
         return;
     if (header & TL_MEMBER)
-        tl_member_of(c, header)->shaded = true;
+        tl_verdict_shade(c, tl_member_of(c, header));
     else
         tl_marking_shade(c, object, root);
 }
@@ -75,10 +75,13 @@ void tl_search_edge(tl_collector *c, tl_object *source, tl_object *target, bool 
     /* The trial may take this edge for one from outside, and hang a survivor from it. NO STRONG CYCLE. */
     if (trial && in_doubt(c, from))
         tl_member_of(c, from)->requeue = true;
-    /* An edge counted at publication is as an increment applied before the search could see its target. */
-    if (counted || !in_doubt(c, tl_header_of(target)))
+    /* To a trial, an edge counted at publication is as an increment applied before it could see the target.
+     * Marking has no counts to go by, and a thread that has not yet answered can hang white on black. */
+    if ((counted && trial) || !in_doubt(c, tl_header_of(target)))
         return;
-    bool steele = c->heap->options.steele && c->search.rounds < STEELE_ROUNDS && !c->epochs.early &&
+    /* Once a trial is deciding, validation cannot repeat. */
+    bool steele = c->heap->options.steele && c->trial.phase < TL_TRIAL_BLACKEN &&
+                  c->search.rounds < STEELE_ROUNDS && !c->epochs.early &&
                   tl_object_bytes(source, from) <= STEELE_BYTES;
     if (!steele) {
         if (TL_RULE(SHADE))

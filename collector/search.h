@@ -44,6 +44,8 @@ void tl_trial_begin(tl_collector *c);
 size_t tl_trial_step(tl_collector *c);
 void tl_trial_lose_edge(tl_collector *c, tl_header member, tl_anchor key);
 
+void tl_verdict_shade(tl_collector *c, tl_member *member);
+
 /* Blackens and decides, and then moves the trial on to its finish. */
 size_t tl_verdict_step(tl_collector *c);
 

@@ -108,8 +108,10 @@ static void learn_machine(tl_collector *c) {
                              TL_READ(heap->counters.nursery_collections) < BUSY_NURSERIES))
         return;
     c->knows_machine = true;
+    tl_fork_postpone();
     tl_topology *topology = tl_topology_load(heap);
     tl_topology_place(topology, TL_READ(pace->last_cpu));
+    tl_fork_allow();
     if (tl_topology_nursery(topology))
         TL_WRITE(pace->nursery, tl_topology_nursery(topology));
     TL_RELEASE(pace->topology, topology); /* Pairs with take_block. */

@@ -46,18 +46,20 @@ static void join(tally_slot *slot, void *context) {
     a->edges++;
 }
 
-static void unlabel(tl_object *object) {
-    tl_set_header(object, tl_header_of(object) & ~TL_LABELLED);
+/* No edge of a member that leaves was read, so each is in its target's own count. */
+static void unlabel(tl_collector *c, tl_object *object) {
+    tl_header header = tl_header_of(object) & ~TL_LABELLED;
+    tl_set_header(object, header);
+    if (header & TL_FREED)
+        tl_reclaim_release(c, object, header);
 }
 
-/* A freed member's edges were not read, so they are still in the counts, and it can leave. */
 static uint32_t number_members(tl_collector *c, const tl_region *region, node *nodes) {
     uint32_t count = 0;
     for (uint32_t i = 0; i < region->size; i++) {
         tl_object *object = region->members[i];
         if (tl_header_of(object) & TL_FREED) {
-            unlabel(object);
-            tl_reclaim_release(c, object, tl_header_of(object));
+            unlabel(c, object);
         } else {
             tl_label_set(object, NUMBERED + count);
             nodes[count] = (node){.object = object, .parent = count, .size = 1};
@@ -85,7 +87,7 @@ static void make_parts(tl_collector *c, node *nodes, uint32_t count) {
             tl_region_at(c, label)->count += (int64_t)tl_count_of(c, object, tl_header_of(object));
             tl_region_admit(c, label, object);
         } else {
-            unlabel(object);
+            unlabel(c, object);
         }
     }
 }
@@ -107,4 +109,13 @@ size_t tl_region_split(tl_collector *c, tl_label label) {
     tl_regions_earn(c, -(int64_t)size * TL_MEMBER_CREDIT);
     TL_BUMP(c, region_splits, 1);
     return work;
+}
+
+size_t tl_region_scatter(tl_collector *c, tl_label label) {
+    const tl_region *region = tl_region_at(c, label);
+    size_t size = region->size;
+    for (size_t i = 0; i < size; i++)
+        unlabel(c, region->members[i]);
+    tl_region_dissolve(c, label);
+    return size + 1;
 }

@@ -53,7 +53,7 @@ static void visit_suspect(tl_object *object, tl_header header, void *context) {
 /* In an exhaustive trial, only what is known to be alive, or can lead nowhere, is left out. */
 static void visit_any(tl_collector *c, tl_object *object) {
     tl_header header = tl_header_of(object);
-    bool leads_on = header & TL_NOTED || c->types[tl_header_type(header)].shape != TL_LEAF;
+    bool leads_on = header & TL_NOTED || !tl_is_leaf(c->types, header);
     if (leads_on && !(header & (TL_MEMBER | TL_SPECIAL | TL_DOOMED)) &&
         !tl_is_rooted(tl_header_anchor(header)))
         visit(c, object, header);

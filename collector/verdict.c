@@ -58,6 +58,21 @@ static size_t drain(tl_collector *c, size_t budget) {
     return work;
 }
 
+/* For a member that is alive for now, but may be garbage by the end. */
+static void reprieve(tl_trial *trial, tl_member *member) {
+    member->requeue = true;
+    blacken(trial, member, TL_ANCHOR_LOST);
+}
+
+void tl_verdict_shade(tl_collector *c, tl_member *member) {
+    tl_trial *trial = &c->trial;
+    member->shaded = true;
+    /* The pass may have gone by. After validation only a weak read leads here, and the weak reference, whose
+     * stamp would tell, may be freed before the decision. */
+    if (trial->phase == TL_TRIAL_BLACKEN && trial->pass >= SHADED && !member->black)
+        reprieve(trial, member);
+}
+
 static void seed(tl_trial *trial, tl_member *member) {
     if (member->black)
         return;
@@ -69,8 +84,7 @@ static void seed(tl_trial *trial, tl_member *member) {
         if (member->outside > 0)
             blacken(trial, member, TL_ANCHOR_ANY);
     } else if (member->shaded) {
-        member->requeue = true; /* It may be garbage by now. */
-        blacken(trial, member, TL_ANCHOR_LOST);
+        reprieve(trial, member);
     }
 }
 
@@ -84,10 +98,8 @@ static bool clear_weak_references(tl_collector *c) {
     tl_member *end = trial->members.items + trial->members.count;
     tl_weak_open(c);
     for (tl_member *member = trial->members.items; member < end; member++) {
-        if (is_white_and_noted(member) && !tl_weak_condemn_all(c, member->object, trial->validated)) {
-            member->requeue = true;
-            blacken(trial, member, TL_ANCHOR_LOST);
-        }
+        if (is_white_and_noted(member) && !tl_weak_condemn_all(c, member->object, trial->validated))
+            reprieve(trial, member);
     }
     if (trial->worklist != NONE || !tl_weak_commit(c))
         return false;

@@ -155,9 +155,9 @@ typedef void tally_slot_fn(tally_slot *slot, void *context);
 typedef void tally_root_fn(void **root, void *context);
 
 /* Finds an object's slots. `bytes` is at least the size that was asked for. It runs on any thread, at any
- * time, beside the mutators, and must not call Tally or block. So whatever it reads to find the slots is set
- * before the next safepoint and before the object is stored, and a slot that holds a reference stays a slot.
- */
+ * time, beside the mutators, and must not call Tally or block. It must report a word as a slot before a
+ * reference is stored there, and for as long as one stays. To find the slots it may read the object's other
+ * words, and immortal objects or memory outside the heap, but never a slot: the object may be half freed. */
 typedef void tally_visitor(void *object, size_t bytes, tally_slot_fn *visit, void *context);
 
 /* Give the slots in one way: `slots`, `offsets` or `visitor`. With none, the type is a leaf. */
@@ -193,7 +193,10 @@ TALLY_API tally_type tally_type_of(const void *object);
 /* ---- Threads ----------------------------------------------------------------------------------------- */
 
 /* Returns NULL if there is no memory. A thread that exits while attached is detached for it, provided that it
- * does not exit in a blocking section with frames still pushed. */
+ * does not exit in a blocking section with frames still pushed.
+ *
+ * fork is a safepoint, and waits for the other threads to reach theirs. So in a program that forks, a thread
+ * that is attached to several heaps keeps all but one of its mutators blocked. */
 TALLY_API tally_mutator *tally_attach(tally_heap *heap);
 TALLY_API void tally_detach(tally_mutator *m);
 

@@ -3,7 +3,6 @@
 #if __has_include(<valgrind/memcheck.h>)
 #include <valgrind/memcheck.h>
 #else
-#define RUNNING_ON_VALGRIND 0
 #define VALGRIND_MAKE_MEM_NOACCESS(address, bytes) 0
 #define VALGRIND_MAKE_MEM_DEFINED(address, bytes) 0
 #endif
@@ -17,8 +16,13 @@ void __lsan_register_root_region(const void *address, size_t bytes) WEAK;
 void __lsan_unregister_root_region(const void *address, size_t bytes) WEAK;
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 
+/* Only memcheck answers this. Under valgrind's profilers, the library takes its usual paths. */
+static bool under_memcheck(void) {
+    return VALGRIND_MAKE_MEM_DEFINED("", 1) != 0;
+}
+
 bool tl_checker_tracks_cells(void) {
-    return __asan_poison_memory_region || RUNNING_ON_VALGRIND;
+    return __asan_poison_memory_region || under_memcheck();
 }
 
 bool tl_checker_present(void) {

@@ -21,6 +21,7 @@ struct tally_heap {
     tally_config config; /* For its callbacks. Its strings may be gone. */
     uint64_t created;    /* From tl_now. */
     bool checked;        /* Verify mode or a memory checker is on, so allocation takes the slow path. */
+    bool has_immortals;  /* Except this, which only ever turns true. */
     tl_types types;
     tl_options options;
 

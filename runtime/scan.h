@@ -13,11 +13,9 @@ typedef struct tl_cursor {
     size_t at;
 } tl_cursor;
 
-/* Visits up to `most` slots from number `from` on, and adds them to *work. Returns the number of the next
- * slot, or 0 at the end. A type's visitor cannot be stopped, so it gives all its slots at once. */
-TL_INLINE size_t tl_scan_part(const tl_type *types, tl_object *object, tl_header header, size_t from,
-                              size_t most, size_t *work, tally_slot_fn *visit, void *context) {
-    const tl_type *type = &types[tl_header_type(header)];
+/* As tl_scan_part, for any type but one with a visitor. */
+TL_INLINE size_t tl_scan_known(const tl_type *type, tl_object *object, tl_header header, size_t from,
+                               size_t most, size_t *work, tally_slot_fn *visit, void *context) {
     tally_slot *words = (tally_slot *)(void *)object;
     size_t count = type->count;
     if (TL_UNLIKELY(type->shape != TL_ROW)) {
@@ -29,20 +27,45 @@ TL_INLINE size_t tl_scan_part(const tl_type *types, tl_object *object, tl_header
             *work += count;
             return 0;
         }
-        size_t bytes = tl_object_bytes(object, header);
-        if (type->shape == TL_VISITED) {
-            type->visitor(object, bytes, visit, context);
-            *work += bytes / sizeof *words;
-            return 0;
-        }
-        count = tl_excess(bytes / sizeof *words, type->first);
+        count = tl_excess(tl_object_bytes(object, header) / sizeof *words, type->first);
     }
     size_t end = count - from > most ? from + most : count;
     words += type->first;
-    for (size_t i = from; i < end; i++)
-        visit(&words[i], context);
+    for (tally_slot *slot = words + from; slot < words + end; slot++)
+        visit(slot, context);
     *work += end - from;
     return end < count ? end : 0;
+}
+
+/* Visits up to `most` slots from number `from` on, and adds them to *work. Returns the number of the next
+ * slot, or 0 at the end. A type's visitor cannot be stopped, so it gives all its slots at once. */
+TL_INLINE size_t tl_scan_part(const tl_type *types, tl_object *object, tl_header header, size_t from,
+                              size_t most, size_t *work, tally_slot_fn *visit, void *context) {
+    const tl_type *type = &types[tl_header_type(header)];
+    if (type->shape != TL_VISITED)
+        return tl_scan_known(type, object, header, from, most, work, visit, context);
+    size_t bytes = tl_object_bytes(object, header);
+    type->visitor(object, bytes, visit, context);
+    *work += bytes / sizeof(tally_slot);
+    return 0;
+}
+
+/* A whole scan for the hottest loops. A visitor gets a copy of `state`, so the address of the original never
+ * escapes, and the compiler can keep it in registers. */
+#define TL_SCAN_HOT(types, object, header, work, visit, state)                                               \
+    do {                                                                                                     \
+        if (TL_LIKELY((types)[tl_header_type(header)].shape != TL_VISITED)) {                                \
+            tl_scan_known(&(types)[tl_header_type(header)], object, header, 0, SIZE_MAX, work, visit,        \
+                          &(state));                                                                         \
+        } else {                                                                                             \
+            __typeof__(state) copy = (state);                                                                \
+            tl_scan_part(types, object, header, 0, SIZE_MAX, work, visit, &copy);                            \
+            (state) = copy;                                                                                  \
+        }                                                                                                    \
+    } while (0)
+
+TL_INLINE bool tl_is_leaf(const tl_type *types, tl_header header) {
+    return types[tl_header_type(header)].shape == TL_LEAF;
 }
 
 TL_INLINE void tl_scan(const tl_type *types, tl_object *object, tl_header header, tally_slot_fn *visit,

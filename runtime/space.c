@@ -60,6 +60,7 @@ bool tl_space_create(tally_heap *heap) {
     if (!space)
         return false;
     space->heap = heap;
+    space->checked = heap->checked;
     pthread_mutex_init(&space->lock, NULL);
     for (size_t i = 0; i < TL_NODES; i++)
         tl_list_init(&space->empty[i]);
@@ -191,7 +192,7 @@ static tl_block *format(tl_space *space, tl_block *block, unsigned size_class, c
     block->cells = class->cells;
     block->first = class->first;
     block->reciprocal = (uint32_t)(UINT32_MAX / class->cell_bytes + 1);
-    if (space->heap->checked)
+    if (space->checked)
         tl_checker_allow(tl_block_map(block), TL_BLOCK_BYTES);
     memset(tl_block_map(block), TL_CELL_FREE, class->first - 16U);
     pthread_mutex_lock(&space->lock);

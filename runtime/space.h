@@ -13,8 +13,9 @@
 
 #define TL_BLOCK_BYTES (32 * TL_KIB)
 #define TL_CHUNK_BLOCKS (TL_CHUNK_BYTES / TL_BLOCK_BYTES)
-#define TL_INLINE_CLASSES (TALLY_FAST_BYTES / 8 + 1) /* Such a class is the number of words in the object.   \
-                                                      */
+#define TL_INLINE_CLASSES                                                                                    \
+    (TALLY_FAST_BYTES / 8 + 1) /* Such a class is the number of words in the object.                         \
+                                */
 #define TL_CLASSES 72
 #define TL_SMALL_BYTES 8152 /* The largest object in a block. */
 #define TL_NODES 8
@@ -82,6 +83,7 @@ typedef struct tl_class {
 
 typedef struct tl_space {
     tally_heap *heap;
+    bool checked;                                    /* As the heap's. */
     uint8_t class_of[(TL_SMALL_BYTES + 8) / 16 + 1]; /* By cell size, in units of 16 bytes. */
     uint64_t *chunk_bits; /* For conservative scans: one bit for each chunk-sized piece of address space. */
 
@@ -201,7 +203,7 @@ TL_INLINE void tl_space_free(tl_space *space, tl_object *object, tl_header heade
         return;
     }
     tl_block *block = tl_block_of(object);
-    if (TL_UNLIKELY(space->heap->checked))
+    if (TL_UNLIKELY(space->checked))
         tl_space_poison(space, object, block->cell_bytes - sizeof header);
     TL_RELEASE(*tl_map_byte(block, object), TL_CELL_FREE); /* Pairs with free_cells in threads/nursery.c. */
     TL_WRITE(block->freed, block->freed + 1);

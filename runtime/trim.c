@@ -2,6 +2,7 @@
 #include "runtime/space.h"
 
 #include <sys/mman.h>
+#include <unistd.h>
 
 static bool can_unmap(const tl_space *space, const tl_chunk *chunk) {
     /* A conservative scan may look at any chunk that it has ever seen. */
@@ -30,6 +31,14 @@ static tl_chunk *claim_chunk(tl_space *space, size_t *trimmed) {
     return chunk;
 }
 
+/* A page may be larger than a block, and the kernel would round the range outwards, over a neighbour. */
+static void discard_pages(const void *address, size_t bytes) {
+    uintptr_t mask = (uintptr_t)sysconf(_SC_PAGESIZE) - 1;
+    uintptr_t start = ((uintptr_t)address + mask) & ~mask, end = ((uintptr_t)address + bytes) & ~mask;
+    if (start < end)
+        madvise((void *)start, end - start, MADV_DONTNEED);
+}
+
 /* Each run of neighbours takes one system call, made without the lock, while the run is on no list. */
 static size_t trim_blocks(tl_space *space, tl_chunk *chunk, size_t most) {
     size_t trimmed = 0;
@@ -48,7 +57,7 @@ static size_t trim_blocks(tl_space *space, tl_chunk *chunk, size_t most) {
         /* Or the kernel would fill the holes again, to make a huge page. */
         if (!trimmed)
             madvise(chunk, TL_CHUNK_BYTES, MADV_NOHUGEPAGE);
-        madvise(tl_block_map(&chunk->blocks[start]), (end - start) * TL_BLOCK_BYTES, MADV_DONTNEED);
+        discard_pages(tl_block_map(&chunk->blocks[start]), (end - start) * TL_BLOCK_BYTES);
         pthread_mutex_lock(&space->lock);
         for (size_t i = start; i < end; i++)
             tl_list_push_back(&space->empty[chunk->node], &chunk->blocks[i].link);

@@ -2,6 +2,7 @@
 
 #include "threads/handshake.h"
 
+#include <limits.h>
 #include <stdlib.h>
 
 /* One thread's mutators. */
@@ -9,6 +10,7 @@ typedef struct thread {
     tl_link link;
     tl_link mutators;
     pthread_t id;
+    int rounds; /* Of destructors, as it exits. */
 } thread;
 
 static struct {
@@ -55,6 +57,12 @@ static void on_exit_of_thread(void *record) {
     thread *self = record;
     tl_exit_lock();
     bool known = is_known(self);
+    /* The embedder may detach from a destructor of its own, so this one waits for a late round. */
+    if (known && !tl_list_empty(&self->mutators) && ++self->rounds < PTHREAD_DESTRUCTOR_ITERATIONS - 1 &&
+        !pthread_setspecific(process.key, self)) {
+        tl_exit_unlock();
+        return;
+    }
     if (known)
         tl_list_remove(&self->link);
     while (known && !tl_list_empty(&self->mutators)) {

@@ -44,6 +44,7 @@ static void save_root(void **root, void *context) {
 bool tally_fiber_park(tally_mutator *m, tally_fiber *fiber) {
     if (!fiber->self)
         tl_abort("the fiber at %p was parked while it was not running", (void *)fiber);
+    tally_poll(m);
     saving s = {m, NULL, 0};
     tl_frames_visit(m->frames, &fiber->base, save_root, &s);
     if (s.count) {

@@ -84,6 +84,8 @@ static void leave_blocked(tl_mutator *m) {
     }
     /* A standing report has answered every epoch that passed it over. */
     m->epoch = epoch_of(state) - (state & TL_ASKED ? 1 : 0);
+    if (state & TL_ASKED) /* It may have cleared the flag, and then blocked instead of answering. */
+        TL_WRITE(m->fast.poll, 1);
     m->blocked = false;
     TL_ADD(m->heap->pace->running, 1);
     tl_host_acquire(m->heap);

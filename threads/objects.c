@@ -21,6 +21,7 @@ tally_weak *tally_weak_create(tally_mutator *m, void *target) {
 
 size_t tally_finalizers_run(tally_mutator *mutator, size_t most) {
     tl_mutator *m = tl_inner(mutator);
+    tally_poll(mutator);
     if (m->in_finalizer)
         return 0;
     size_t count = 0;

@@ -81,6 +81,7 @@ void tl_collect(tl_mutator *m) {
         uint32_t progress = TL_ACQUIRE(pace->progress); /* Pairs with tl_pace_announce. */
         if (TL_ACQUIRE(pace->collections_done) >= ticket)
             break;
+        tl_events_deliver(m->heap); /* A warning may say why this is taking so long. */
         wait_once(m->heap, progress, TL_FOREVER);
     }
     tl_leave_blocking(m);
