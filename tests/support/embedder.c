@@ -58,6 +58,11 @@ uint64_t vm_live(void) {
     return vm_stat("live_objects");
 }
 
+uint64_t vm_drop(void) {
+    memset((void *)vm.roots, 0, sizeof vm.roots);
+    return vm_live();
+}
+
 void vm_churn(void) {
     tally_collect(vm.m);
     for (size_t i = 0; i < CHURN_NODES; i++)
@@ -128,6 +133,15 @@ bool is_chain(const node *first, size_t count) {
 
 bool is_ring(const node *first, size_t count) {
     return leads_to(first, count, first);
+}
+
+void make_garbage(tally_mutator *m, size_t count) {
+    while (count--)
+        tally_publish(m, new_ring(m, 2));
+}
+
+void scan_root(void *root, tally_root_fn *visit, void *context) {
+    visit(root, context);
 }
 
 void count_finalizer(tally_mutator *m, void *object, void *counter) {

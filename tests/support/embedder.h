@@ -47,8 +47,9 @@ uint64_t vm_stat(const char *name);
 /* Collects, and returns how many objects are left. */
 uint64_t vm_live(void);
 
-/* Drops `vm.roots`, and asserts that nothing is left. */
-#define assert_all_freed() (memset(vm.roots, 0, sizeof vm.roots), ck_assert_uint_eq(vm_live(), 0))
+/* The same, after dropping `vm.roots`. */
+uint64_t vm_drop(void);
+#define assert_all_freed() ck_assert_uint_eq(vm_drop(), 0)
 
 /* Collects, and then fills the cells of dead nodes with others, so that an early free shows. */
 void vm_churn(void);
@@ -64,6 +65,12 @@ node *new_chain(tally_mutator *m, size_t count);
 node *new_ring(tally_mutator *m, size_t count);
 bool is_chain(const node *first, size_t count);
 bool is_ring(const node *first, size_t count);
+
+/* Makes `count` shared rings of two nodes, and drops them. */
+void make_garbage(tally_mutator *m, size_t count);
+
+/* A scanner of the one root at `root`, which other threads may be setting. */
+void scan_root(void *root, tally_root_fn *visit, void *context);
 
 /* A finalizer that adds one to the size_t at `counter`. */
 void count_finalizer(tally_mutator *m, void *object, void *counter);

@@ -1,0 +1,153 @@
+/* A stack may keep stale words, so these tests make their objects on a thread that then ends. */
+#include "tests/support/bare.h"
+#include "tests/support/embedder.h"
+
+#define NOINLINE __attribute__((noinline))
+
+static void run_conservatively(int mode, void (*body)(tally_mutator *m, void *data), void *data) {
+    tally_config config = vm_mode(mode);
+    config.conservative = TALLY_ON;
+    vm_open(config);
+    worker_run(body, data);
+    ck_assert_uint_eq(vm_live(), 0);
+}
+
+/* Overwrites what earlier calls left below the caller's frame. */
+static NOINLINE void wipe_stack(void) {
+    volatile uintptr_t words[4096];
+    for (size_t i = 0; i < COUNT_OF(words); i++)
+        words[i] = 0;
+}
+
+static void build_without_frames(tally_mutator *m, void *unused) {
+    (void)unused;
+    node *list = NULL;
+    for (size_t id = 50000; id--;) {
+        node *fresh = new_node(m, id);
+        tally_store(m, fresh, &fresh->next, list);
+        list = fresh;
+        new_node(m, UINT64_MAX);
+    }
+    tally_collect(m);
+    make_garbage(m, 5000);
+    require(is_chain(list, 50000));
+}
+
+START_TEST(local_variables_are_roots) {
+    run_conservatively(_i, build_without_frames, NULL);
+}
+END_TEST
+
+static NOINLINE char *point_into(tally_mutator *m, size_t bytes, size_t offset, bool shared, size_t *deaths) {
+    char *object = tally_alloc(m, vm.bytes, bytes);
+    memset(object, 'x', bytes);
+    if (shared)
+        require(tally_finalizer_add(m, object, count_finalizer, deaths));
+    return object + offset;
+}
+
+static void hold_by_interior_pointers(tally_mutator *m, void *unused) {
+    (void)unused;
+    static size_t deaths;
+    const size_t sizes[] = {8, 24, 248, 1000, 8152, 9000, 5 * MIB};
+    char *volatile inside[COUNT_OF(sizes)][4];
+    for (size_t i = 0; i < COUNT_OF(sizes); i++)
+        for (size_t j = 0; j < 4; j++)
+            inside[i][j] = point_into(m, sizes[i], j % 2 ? sizes[i] - 1 : sizes[i] / 2, j / 2, &deaths);
+    wipe_stack();
+    tally_collect(m);
+    require(vm_stat("live_objects") == 4 * COUNT_OF(sizes));
+    require(tally_finalizers_run(m, SIZE_MAX) == 0);
+    for (size_t i = 0; i < COUNT_OF(sizes); i++) {
+        for (size_t j = 0; j < 4; j++) {
+            require(tally_alloc(m, vm.bytes, sizes[i]));
+            require(*inside[i][j] == 'x');
+        }
+    }
+}
+
+START_TEST(an_interior_pointer_keeps_an_object_of_any_size) {
+    tally_config config = vm_mode(_i);
+    config.conservative = TALLY_ON;
+    vm_open(config);
+    worker_run(hold_by_interior_pointers, NULL);
+    tally_collect(vm.m);
+    ck_assert_uint_eq(tally_finalizers_run(vm.m, SIZE_MAX), 14);
+}
+END_TEST
+
+enum { STALE = 600 };
+static uintptr_t stale[STALE];
+
+/* Private and shared, small and large. Each points at the one before, so following a dead one is fatal. */
+static void leave_dead_objects(tally_mutator *m, void *unused) {
+    (void)unused;
+    tally_slot *last = NULL;
+    for (size_t i = 0; i < STALE; i++) {
+        tally_slot *array = new_array(m, i % 50 ? 1 + i % 40 : 3000);
+        tally_store(m, array, array, i % 4 ? last : NULL);
+        if (i % 7 == 0)
+            tally_publish(m, array);
+        stale[i] = (uintptr_t)(last = array);
+    }
+}
+
+static void collect_over_stale_words(tally_mutator *m, void *seed) {
+    uint64_t random = (uint64_t) * (int *)seed;
+    volatile uintptr_t words[3 * STALE];
+    for (size_t i = 0; i < STALE; i++) {
+        words[3 * i] = stale[i];
+        words[3 * i + 1] = stale[i] - 64 * KIB + bare_random(&random, 128 * KIB);
+        words[3 * i + 2] = (stale[i] & ~(4 * MIB - 1)) + bare_random(&random, 4 * MIB);
+    }
+    for (int round = 0; round < 4; round++) {
+        tally_collect(m);
+        node *ring = new_ring(m, 100);
+        leave_dead_objects(m, NULL);
+        make_garbage(m, 1000);
+        tally_trim(m);
+        require(is_ring(ring, 100));
+    }
+    (void)words[0];
+}
+
+START_TEST(stale_and_wild_pointers_do_no_harm) {
+    run_conservatively(_i, leave_dead_objects, NULL);
+    worker_run(collect_over_stale_words, &_i);
+    ck_assert_uint_eq(vm_live(), 0);
+}
+END_TEST
+
+static int stage;
+
+static void hold_while_blocked(tally_mutator *m, void *unused) {
+    (void)unused;
+    node *ring = new_ring(m, 7);
+    tally_blocking_begin(m);
+    shared_set(stage, 1);
+    await(NULL, shared_get(stage) == 2);
+    tally_blocking_end(m);
+    require(is_ring(ring, 7));
+}
+
+START_TEST(the_stack_and_registers_of_a_blocked_thread_are_roots) {
+    vm_open((tally_config){.conservative = TALLY_ON, .verify = TALLY_ON});
+    worker w;
+    worker_start(&w, hold_while_blocked, NULL);
+    await(vm.m, shared_get(stage) == 1);
+    ck_assert_uint_eq(vm_live(), 7);
+    shared_set(stage, 2);
+    worker_join(&w);
+    ck_assert_uint_eq(vm_live(), 0);
+}
+END_TEST
+
+Suite *test_suite(void) {
+    Suite *suite = suite_create("conservative");
+    TCase *tests = vm_case(suite, "stacks", NULL);
+    tcase_add_loop_test(tests, local_variables_are_roots, 0, VM_MODES);
+    tcase_add_loop_test(tests, an_interior_pointer_keeps_an_object_of_any_size, 0, VM_MODES);
+    tcase_add_loop_test(tests, stale_and_wild_pointers_do_no_harm, 0, VM_MODES);
+    tcase_add_test(tests, the_stack_and_registers_of_a_blocked_thread_are_roots);
+    return suite;
+}
