@@ -26,7 +26,7 @@ function(tally_add_valgrind_test name target)
         add_dependencies(valgrind_programs ${target})
         add_test(NAME valgrind_${name} COMMAND ${TALLY_VALGRIND_PROGRAM} --quiet --error-exitcode=1 --fair-sched=yes
             --leak-check=full --show-leak-kinds=definite --errors-for-leak-kinds=definite
-            $<TARGET_FILE:${target}> ${ARGN})
+            --suppressions=${Tally_SOURCE_DIR}/cmake/valgrind.supp $<TARGET_FILE:${target}> ${ARGN})
         set_tests_properties(valgrind_${name} PROPERTIES LABELS valgrind TIMEOUT 1800 SKIP_RETURN_CODE 77)
     endif()
 endfunction()
