@@ -19,7 +19,7 @@
 #include "threads/handshake.h"
 
 /* The work of one slice, in slots and objects. */
-#define TL_SLICE 4096
+#define TL_SLICE TL_SLICE_OR(4096)
 
 /* How many objects ahead the collector prefetches. */
 #define TL_AHEAD 16

@@ -1,5 +1,6 @@
 /* Objects too large for a block. Each is an allocation of its own. */
 #include "runtime/space.h"
+#include "runtime/testing.h"
 
 /* A larger one is not worth keeping in quarantine. */
 #define QUARANTINE_BYTES TL_MIB
@@ -10,8 +11,8 @@ tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header) {
     size_t total = sizeof(tl_large) + bytes;
     if (!tl_space_charge(space, total))
         return NULL;
-    tl_large *large = tl_zeroed(&heap->memory, total);
-    if (!large) {
+    tl_large *large = TL_PLACE(total);
+    if (!large && !(large = tl_zeroed(&heap->memory, total))) {
         TL_SUB(heap->counters.heap_bytes, total);
         return NULL;
     }

@@ -107,6 +107,8 @@ void *tl_realloc(tl_memory *memory, void *old, size_t bytes) {
 }
 
 void tl_free(tl_memory *memory, void *pointer) {
+    if (TL_PLACED(pointer))
+        return;
     if (!has_arena(memory))
         free(pointer);
     else if (pointer)
@@ -116,6 +118,9 @@ void tl_free(tl_memory *memory, void *pointer) {
 void *tl_chunk_map(tl_memory *memory) {
     if (TL_FAULT("chunk"))
         return NULL;
+    void *placed = TL_PLACE(TL_CHUNK_BYTES);
+    if (placed)
+        return placed;
     if (has_arena(memory))
         return arena_alloc(memory, TL_CHUNK_BYTES, TL_CHUNK_BYTES, false);
     char *start = mmap(NULL, 2 * TL_CHUNK_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -130,6 +135,8 @@ void *tl_chunk_map(tl_memory *memory) {
 }
 
 void tl_chunk_unmap(tl_memory *memory, void *chunk) {
+    if (TL_PLACED(chunk))
+        return;
     if (has_arena(memory)) {
         /* jemalloc would keep the pages until they decay. */
         madvise(chunk, TL_CHUNK_BYTES, MADV_DONTNEED);

@@ -34,6 +34,10 @@ typedef struct tl_test_hooks {
     /* Stands in for each sleep on a futex. The caller checks its condition again afterwards. */
     void (*wait)(void);
     uint64_t (*now)(void); /* Stands in for the clock. It never returns 0. */
+    /* Gives chunks, and zeroed memory for large objects, since their addresses order the hash tables. */
+    void *(*place)(size_t bytes);
+    bool (*placed)(const void *memory); /* Whether it came from there, and so is not to be freed. */
+    size_t slice;                       /* Stands in for TL_SLICE, unless it is 0. At least 4. */
 } tl_test_hooks;
 
 extern tl_test_hooks tl_test;
@@ -43,6 +47,9 @@ extern tl_test_hooks tl_test;
 #define TL_FAULT(what) (tl_test.fault && tl_test.fault(what))
 #define TL_WAITED() (tl_test.wait && (tl_test.wait(), true))
 #define TL_CLOCK() (tl_test.now ? tl_test.now() : 0)
+#define TL_PLACE(bytes) (tl_test.place ? tl_test.place(bytes) : NULL)
+#define TL_PLACED(memory) (tl_test.placed && tl_test.placed(memory))
+#define TL_SLICE_OR(usual) (tl_test.slice ? tl_test.slice : (usual))
 
 #else
 
@@ -51,6 +58,9 @@ extern tl_test_hooks tl_test;
 #define TL_FAULT(what) false
 #define TL_WAITED() false
 #define TL_CLOCK() 0
+#define TL_PLACE(bytes) NULL
+#define TL_PLACED(memory) false
+#define TL_SLICE_OR(usual) (usual)
 
 #endif
 
