@@ -1,0 +1,46 @@
+/* Ports. The buffer is C memory, which is charged to the port object and freed by its finalizer. */
+#ifndef SCHEME_PORT_H
+#define SCHEME_PORT_H
+
+#include "core/heap.h"
+
+enum { PORT_INPUT = 1, PORT_OUTPUT = 2, PORT_TEXTUAL = 4, PORT_BINARY = 8, PORT_OPEN = 16 };
+enum { NO_FILE = -1, PORT_END = -1 };
+
+typedef struct Port {
+    pthread_mutex_t lock; /* Guards the next group. The functions that take a Port need it held. */
+    unsigned flags;
+    int fd;
+    Buffer buffer;
+    size_t position; /* Of the next byte to read. */
+    size_t charged;
+    uint32_t line;
+    bool fold_case;
+    bool flush_lines;
+
+    Vm *vm;
+    struct Port *next, **link; /* In vm->ports, so that the end of the program can flush them all. */
+} Port;
+
+_Noreturn void fail_file(Thread *t, const char *action, const char *what, int error);
+
+void ports_create(Thread *t);
+/* Flushes every port, and frees them if no thread is left. Returns false if standard output failed. */
+bool ports_finish(Vm *vm, bool free_them);
+
+Value port_create(Thread *t, Lifetime lifetime, unsigned flags, int fd);
+/* Opens a file, or raises a file error. */
+Value port_open(Thread *t, const char *path, unsigned flags);
+void port_close(Thread *t, Port *port);
+/* Tells Tally how much memory the port has taken. */
+void port_charge(Thread *t, Value port);
+
+/* These are safepoints, since a file may block. */
+bool port_fill(Thread *t, Port *port, size_t bytes); /* Whether that many bytes could be had. */
+int32_t port_peek(Thread *t, Port *port);            /* A character, or PORT_END. */
+int32_t port_next(Thread *t, Port *port);
+void port_write(Thread *t, Value port, const char *bytes, size_t count);
+void port_flush(Thread *t, Port *port);
+void port_flush_quietly(Thread *t, Value port); /* It takes the lock itself. */
+
+#endif

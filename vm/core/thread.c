@@ -1,0 +1,178 @@
+/* The life of an OS thread, from attaching to detaching, and of the VM. */
+#include "core/heap.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <time.h>
+
+bool vm_create(Vm *vm, tally_error *error) {
+    pthread_mutex_init(&vm->lock, NULL);
+    pthread_mutex_init(&vm->symbols_lock, NULL);
+    pthread_mutex_init(&vm->ports_lock, NULL);
+    pthread_cond_init(&vm->changed, NULL);
+    stack_prepare_bottom(vm);
+    return heap_create(vm, error);
+}
+
+void vm_destroy(Vm *vm) {
+    tally_heap_destroy(vm->heap);
+    table_clear(&vm->symbols);
+    arena_free(&vm->code);
+}
+
+typedef struct Launch {
+    Thread thread;
+    ThreadBody *body;
+    void *data;
+} Launch;
+
+static void thread_ended(Vm *vm, const Statistics *statistics) {
+    pthread_mutex_lock(&vm->lock);
+    for (size_t i = 0; i < UPDATE_OPS; i++)
+        vm->statistics.updates[i] += statistics->updates[i];
+    vm->statistics.frame_updates += statistics->frame_updates;
+    vm->threads--;
+    pthread_cond_broadcast(&vm->changed);
+    pthread_mutex_unlock(&vm->lock);
+}
+
+static void run_attached(Launch *launch) {
+    Thread *t = &launch->thread;
+    t->registers[REGISTER_DYNAMIC] = t->registers[REGISTER_WINDERS] = t->registers[REGISTER_MUTEXES] = NIL;
+    t->registers[REGISTER_THREAD] = t->registers[REGISTER_FRAMES] = t->registers[REGISTER_STOP] = FALSE;
+    stack_create(t);
+    tally_roots_push(t->m, &t->base, NULL, 0);
+    switch (setjmp(t->unwind)) {
+    case 0:
+        launch->body(t, launch->data);
+        break;
+    case UNWIND_ERROR: /* No Scheme code is running that could handle it. */
+        report_pending_error(t);
+        vm_stop(t->vm, 1);
+        break;
+    default:
+        break;
+    }
+    stack_destroy(t);
+    tally_detach(t->m);
+}
+
+static void *thread_main(void *data) {
+    Launch *launch = data;
+    Thread *t = &launch->thread;
+    Vm *vm = t->vm;
+    t->m = tally_attach(vm->heap);
+    if (t->m) {
+        run_attached(launch);
+    } else {
+        fputs("tally-scheme: error: out of memory for a new thread\n", stderr);
+        vm_stop(vm, 1);
+    }
+    Statistics statistics = t->statistics;
+    free(t->text.bytes);
+    free(t->work.bytes);
+    table_clear(&t->seen);
+    free(launch);
+    thread_ended(vm, &statistics);
+    return NULL;
+}
+
+int thread_start(Vm *vm, ThreadBody *body, void *data) {
+    Launch *launch = zeroed(sizeof *launch);
+    launch->thread.vm = vm;
+    launch->body = body;
+    launch->data = data;
+    pthread_mutex_lock(&vm->lock);
+    vm->threads++;
+    pthread_mutex_unlock(&vm->lock);
+
+    pthread_t id;
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, C_STACK_BYTES);
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    int error = pthread_create(&id, &attributes, thread_main, launch);
+    pthread_attr_destroy(&attributes);
+    if (error) {
+        thread_ended(vm, &launch->thread.statistics);
+        free(launch);
+    }
+    return error;
+}
+
+void thread_run(Thread *t, Value thunk) {
+    switch (setjmp(t->unwind)) {
+    case 0:
+        interpret(t, thunk, NULL);
+        break;
+    case UNWIND_ERROR:
+        interpret(t, t->vm->on_error, pending_error(t));
+        break;
+    case UNWIND_TERMINATE:
+        t->registers[REGISTER_STOP] = FALSE;
+        interpret(t, t->vm->on_terminate, NULL);
+        break;
+    default:
+        break;
+    }
+}
+
+static bool is_stopping(Vm *vm) {
+    return __atomic_load_n(&vm->stopping, __ATOMIC_RELAXED);
+}
+
+bool thread_must_stop(Thread *t) {
+    Word *stop = t->registers[REGISTER_STOP];
+    return is_stopping(t->vm) || (stop != FALSE && __atomic_load_n(&stop->value, __ATOMIC_RELAXED));
+}
+
+void thread_poll(Thread *t) {
+    tally_poll(t->m);
+    t->short_of_memory = false;
+    if (thread_must_stop(t))
+        unwind(t, is_stopping(t->vm) ? UNWIND_EXIT : UNWIND_TERMINATE);
+}
+
+void thread_lock(Thread *t, pthread_mutex_t *lock) {
+    if (pthread_mutex_trylock(lock)) {
+        tally_blocking_begin(t->m);
+        pthread_mutex_lock(lock);
+        tally_blocking_end(t->m);
+    }
+    t->held_lock = lock;
+}
+
+void thread_unlock(Thread *t) {
+    pthread_mutex_unlock(t->held_lock);
+    t->held_lock = NULL;
+}
+
+void vm_stop(Vm *vm, int status) {
+    pthread_mutex_lock(&vm->lock);
+    if (!vm->stopping)
+        vm->status = status;
+    __atomic_store_n(&vm->stopping, true, __ATOMIC_RELAXED);
+    pthread_cond_broadcast(&vm->changed);
+    pthread_mutex_unlock(&vm->lock);
+}
+
+bool vm_wait(Vm *vm) {
+    enum { PATIENCE_SECONDS = 2 };
+    pthread_mutex_lock(&vm->lock);
+    while (!vm->stopping && vm->threads)
+        pthread_cond_wait(&vm->changed, &vm->lock);
+    struct timespec deadline;
+    clock_gettime(CLOCK_REALTIME, &deadline);
+    deadline.tv_sec += PATIENCE_SECONDS;
+    while (vm->threads && !pthread_cond_timedwait(&vm->changed, &vm->lock, &deadline)) {
+    }
+    bool all_ended = !vm->threads;
+    pthread_mutex_unlock(&vm->lock);
+    return all_ended;
+}
+
+double seconds_now(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
+}

@@ -1,0 +1,152 @@
+;;; SRFI 18, on the atomic words of library/threads.c.
+
+(define %everyone 2147483647)
+
+(define-record-type join-timeout-exception (%join-timeout) join-timeout-exception?)
+(define-record-type abandoned-mutex-exception (%abandoned-mutex) abandoned-mutex-exception?)
+(define-record-type terminated-thread-exception (%terminated-thread) terminated-thread-exception?)
+(define-record-type uncaught-exception (%uncaught-exception reason) uncaught-exception?
+  (reason uncaught-exception-reason))
+
+;;; Time
+
+(define-record-type time (seconds->time seconds) time? (seconds time->seconds))
+
+(define (current-time) (seconds->time (current-second)))
+
+(define (%deadline timeout)
+  (cond ((not timeout) #f)
+        ((time? timeout) (time->seconds timeout))
+        ((number? timeout) (+ (current-second) timeout))
+        (else (%wrong 'timeout "a time, a number or #f" timeout))))
+
+;;; Threads
+
+(define-record-type thread (%make-thread thunk name dynamic started stop ended) thread?
+  (thunk %thunk %set-thunk!)
+  (name thread-name)
+  (dynamic %thread-dynamic)             ; #f in the first thread
+  (started %started) (stop %stop) (ended %ended)
+  (specific thread-specific thread-specific-set!)
+  (result %result %set-result!)
+  (failure %failure %set-failure!))
+
+(define (make-thread thunk . name)
+  (unless (procedure? thunk) (%wrong 'make-thread "a procedure" thunk))
+  (%make-thread thunk (%optional name #f) (cons (cons 'handlers '()) (%dynamic))
+                (%make-word) (%make-word) (%make-word)))
+
+(define (current-thread)
+  (unless (%thread)
+    (%thread (%make-thread #f 'primordial #f (%make-word) (%make-word) (%make-word)))
+    (%word-take! (%started (%thread)))
+    (%set-register! 5 (%stop (%thread))))
+  (%thread))
+
+(define (%first-thread?) (not (and (%thread) (%thread-dynamic (%thread)))))
+
+(define (thread-start! thread)
+  (unless (%word-take! (%started thread)) (error "thread-start!: the thread has been started already:" thread))
+  (%spawn (lambda ()
+            (%thread thread)
+            (%dynamic (%thread-dynamic thread))
+            (let ((thunk (%thunk thread)))
+              (%set-thunk! thread #f)
+              (%end-thread (thunk) #f)))
+          (%stop thread))
+  thread)
+
+(define (%finish! thread result failure)
+  (%set-result! thread result)
+  (%set-failure! thread failure)
+  (%word-swap! (%ended thread) 1)
+  (%wake (%ended thread) %everyone))
+
+(define (%end-thread result failure)
+  (%set-register! 5 #f)                 ; It is too late to be terminated.
+  (when (%first-thread?) (emergency-exit))
+  (let abandon ((mutexes (%mutexes)))
+    (when (pair? mutexes)
+      (when (eq? (%owner (car mutexes)) (%thread)) (%release! (car mutexes) 'abandoned))
+      (abandon (cdr mutexes))))
+  (%finish! (%thread) result failure)
+  (%return-to #f #f))
+
+(define (%on-terminate) (%end-thread #f (%terminated-thread)))
+
+(define (%await thread deadline)
+  (or (= (%word (%ended thread)) 1)
+      (and (%wait (%ended thread) 0 deadline) (%await thread deadline))))
+
+(define (thread-terminate! thread)
+  (cond ((eq? thread (current-thread)) (%on-terminate))
+        ((%word-take! (%started thread)) (%finish! thread #f (%terminated-thread)))
+        (else (%word-swap! (%stop thread) 1) (%await thread #f))))
+
+(define (thread-join! thread . options)
+  (cond ((%await thread (%deadline (%optional options #f)))
+         (if (%failure thread) (raise-continuable (%failure thread)) (%result thread)))
+        ((pair? (cdr options)) (cadr options))
+        (else (raise-continuable (%join-timeout)))))
+
+(define (thread-sleep! timeout)
+  (let ((word (%make-word)) (deadline (%deadline (or timeout (%wrong 'thread-sleep! "a timeout" timeout)))))
+    (do () ((not (%wait word 0 deadline))))))
+
+;;; Mutexes. The word is 0 when free, 1 when locked, and 2 when a thread may be waiting too.
+
+(define-record-type mutex (%make-mutex name word owner) mutex?
+  (name mutex-name)
+  (word %lock-word)
+  (owner %owner %set-owner!)            ; What mutex-state gives.
+  (specific mutex-specific mutex-specific-set!))
+
+(define (make-mutex . name) (%make-mutex (%optional name #f) (%make-word) 'not-abandoned))
+(define (mutex-state mutex) (%owner mutex))
+
+(define (%contend word deadline)
+  (or (= (%word-swap! word 2) 0)
+      (and (%wait word 2 deadline) (%contend word deadline))))
+
+(define (mutex-lock! mutex . options)
+  (and (or (%word-take! (%lock-word mutex)) (%contend (%lock-word mutex) (%deadline (%optional options #f))))
+       (let ((previous (%owner mutex))
+             (owner (if (and (pair? options) (pair? (cdr options))) (cadr options) (current-thread))))
+         (cond ((not owner) (%set-owner! mutex 'not-owned))
+               ((eq? owner (%thread))
+                (%set-owner! mutex owner)
+                (unless (memq mutex (%mutexes)) (%mutexes (cons mutex (%mutexes)))))
+               ((= (%word (%ended owner)) 1) (%release! mutex 'abandoned))
+               (else (%set-owner! mutex owner)))
+         (or (not (eq? previous 'abandoned)) (raise-continuable (%abandoned-mutex))))))
+
+(define (%release! mutex state)
+  (%set-owner! mutex state)
+  (when (= (%word-swap! (%lock-word mutex) 0) 2) (%wake (%lock-word mutex) 1)))
+
+(define (%without mutex mutexes)
+  (cond ((null? mutexes) mutexes)
+        ((eq? (car mutexes) mutex) (cdr mutexes))
+        (else (cons (car mutexes) (%without mutex (cdr mutexes))))))
+
+(define (mutex-unlock! mutex . options)
+  (let* ((word (and (pair? options) (%signals (car options)))) (signals (and word (%word word))))
+    (%mutexes (%without mutex (%mutexes)))
+    (%release! mutex 'not-abandoned)
+    (or (not word) (%wait word signals (%deadline (%optional (cdr options) #f))))))
+
+;;; Condition variables. The word counts signals, so a waiter cannot miss one that follows its unlock.
+
+(define-record-type condition-variable (%make-condition-variable name signals) condition-variable?
+  (name condition-variable-name)
+  (signals %signals)
+  (specific condition-variable-specific condition-variable-specific-set!))
+
+(define (make-condition-variable . name) (%make-condition-variable (%optional name #f) (%make-word)))
+
+(define (%signal! variable threads)
+  (%word-add! (%signals variable) 1)
+  (%wake (%signals variable) threads))
+
+(define (condition-variable-signal! variable) (%signal! variable 1))
+(define (condition-variable-broadcast! variable) (%signal! variable %everyone))
