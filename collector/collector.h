@@ -382,6 +382,7 @@ void tl_pacing_epoch(tl_collector *c);
 void tl_pacing_epoch_done(tl_collector *c);
 void tl_pacing_retire(tl_collector *c);
 void tl_pacing_watch_handshake(tl_collector *c);
+void tl_pacing_handshake_done(tl_collector *c);
 bool tl_pacing_search_due(tl_collector *c);
 void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead);
 

@@ -80,6 +80,13 @@ bool tl_delayed_step(tl_collector *c, uint64_t epoch) {
     if (delayed->has_sources)
         memset(delayed->sources, 0, TL_BIT(TL_SOURCE_BITS) / 8);
     delayed->has_sources = false;
+    /* The next epoch takes over this room, so that as a rule only two of the three lists are large. */
+    tl_delayed *next = tl_delayed_of(c, c->epochs.applied + 1);
+    if (!next->decrements.count) {
+        tl_delayed spare = *next;
+        *next = *delayed;
+        *delayed = spare;
+    }
     return false;
 }
 

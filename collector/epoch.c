@@ -78,6 +78,7 @@ static bool gather(tl_collector *c) {
         tl_pacing_watch_handshake(c);
         return false;
     }
+    tl_pacing_handshake_done(c);
     /* A thread that has answered may be half way through queueing a later buffer, ahead of one that is
      * needed. */
     if (!take_buffers(c)) {

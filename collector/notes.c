@@ -193,15 +193,56 @@ bool tl_finalizers_stage_all(tl_collector *c, const tl_object *object, tl_note *
     return *list != before;
 }
 
-tl_fate tl_notes_settle(tl_collector *c, tl_object *object) {
-    if (tl_notes_find(c, object, TL_NOTE_WEAK, NULL)) {
-        tl_weak_open(c);
-        if (!tl_weak_condemn_all(c, object, c->epochs.applied) || !tl_weak_commit(c))
-            return TL_FATE_UNKNOWN;
-        tl_weak_clear_all(c, object);
+/* Returns false if a weak read may have brought the object back. */
+static bool clear_weak_references(tl_collector *c, const tl_object *object) {
+    if (!tl_notes_find(c, object, TL_NOTE_WEAK, NULL))
+        return true;
+    tl_weak_open(c);
+    if (!tl_weak_condemn_all(c, object, c->epochs.applied) || !tl_weak_commit(c))
+        return false;
+    tl_weak_clear_all(c, object);
+    return true;
+}
+
+typedef struct descent {
+    tl_collector *c;
+    tl_objects stack;
+} descent;
+
+static void descend(tally_slot *slot, void *context) {
+    descent *d = context;
+    tl_object *child = tl_slot_object(&d->c->tags, slot);
+    const tl_header telling = TL_COUNT_MASK | TL_SPILLED | TL_SPECIAL | TL_MEMBER | TL_PINNED | TL_DOOMED;
+    if (child && (tl_header_of(child) & telling) == TL_ONE)
+        (void)TL_PUSH(&d->c->heap->memory, d->stack, child); /* If not, it waits its turn. */
+}
+
+/* What hangs from a dead object by its only reference is dead too. Its finalizers are queued with the
+ * object's, or a list of such objects would lose one in every two epochs. */
+static void stage_dependents(tl_collector *c, tl_object *object, tl_note **finalizers) {
+    descent d = {.c = c};
+    tl_scan(c->types, object, tl_header_of(object), descend, &d);
+    while (d.stack.count) {
+        object = d.stack.items[--d.stack.count];
+        tl_header header = tl_header_of(object);
+        if (header & TL_NOTED) {
+            /* An ephemeron's value could lose its reference while it is on the stack. */
+            if (tl_header_type(header) == TL_TYPE_WEAK || !clear_weak_references(c, object))
+                continue;
+            tl_finalizers_stage_all(c, object, finalizers);
+        }
+        tl_scan(c->types, object, header, descend, &d);
     }
+    TL_DISCARD(&c->heap->memory, d.stack);
+}
+
+tl_fate tl_notes_settle(tl_collector *c, tl_object *object) {
+    if (!clear_weak_references(c, object))
+        return TL_FATE_UNKNOWN;
     tl_note *finalizers = NULL;
     if (tl_finalizers_stage_all(c, object, &finalizers)) {
+        if (tl_header_type(tl_header_of(object)) != TL_TYPE_WEAK)
+            stage_dependents(c, object, &finalizers);
         tl_finalizers_ready(c->heap, finalizers);
         return TL_FATE_HELD;
     }

@@ -102,8 +102,11 @@ void tl_pacing_epoch_done(tl_collector *c) {
         pacing->trimmed = false;
         pacing->last_change = tl_now();
     }
-    if (pacing->stalled) {
-        pacing->stalled = pacing->warned = false;
+}
+
+void tl_pacing_handshake_done(tl_collector *c) {
+    if (c->pacing.stalled) {
+        c->pacing.stalled = c->pacing.warned = false;
         set_levels(c);
     }
 }

@@ -13,6 +13,9 @@
 #define HELP_NS (100 * TL_US)
 #define WATCH_NS (20 * TL_MS)
 
+/* A mutex is not fair, so between slices the thread yields this often to any that waits for the lock. */
+#define COURTESY_TURNS 4
+
 /* A heap is worth asking hwloc about once it has had this much pressure, or emptied this many nurseries. */
 #define BUSY_PRESSURE (8 * TL_MIB)
 #define BUSY_NURSERIES 64
@@ -95,8 +98,15 @@ static void apply_logs(tl_mutator *m) {
     if (!m->served)
         tl_collector_lock(c);
     bool applied = tl_epoch_apply_early(c);
-    if (!m->served)
+    if (!m->served) {
+        /* Threads that come here can keep the lock among themselves, so the epoch must move with them. */
+        tl_host_acquire(m->heap);
+        bool stepped = tl_epoch_step(c);
+        tl_host_release(m->heap);
         tl_collector_unlock(c);
+        if (stepped)
+            tl_pace_ring(m->heap, false);
+    }
     if (!applied && !TL_WAITED())
         sched_yield();
 }
@@ -150,7 +160,7 @@ static void *run(void *context) {
             sleep_until_rung(c, bell, WATCH_NS, false);
             continue;
         }
-        while (TL_READ(c->lock_waiters))
+        for (int turn = 0; turn < COURTESY_TURNS && TL_READ(c->lock_waiters); turn++)
             sched_yield();
         bool worked = false;
         pthread_mutex_lock(&c->lock);

@@ -335,7 +335,8 @@ TALLY_API int tally_finalizers_fd(tally_heap *heap);
 
 /* ---- Control ----------------------------------------------------------------------------------------- */
 
-/* A safepoint. Returns once all that was garbage at the call is freed, or queued for its finalizer. */
+/* A safepoint. Returns once all that was garbage at the call is freed, but for the objects whose finalizers
+ * are queued, and what those reach. */
 TALLY_API void tally_collect(tally_mutator *m);
 
 /* Starts the same collection, from any thread, and does not wait. The counter `collections` tells its end. */

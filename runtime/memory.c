@@ -93,7 +93,7 @@ void *tl_zeroed(tl_memory *memory, size_t bytes) {
     if (!has_arena(memory))
         return calloc(1, bytes);
     bool lazy = bytes >= LAZY_ZERO_BYTES;
-    void *pointer = arena_alloc(memory, bytes, 16, lazy);
+    void *pointer = arena_alloc(memory, bytes, lazy ? TL_HUGE_PAGE : 16, lazy);
     return pointer && !lazy ? memset(pointer, 0, bytes) : pointer;
 }
 

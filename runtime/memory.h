@@ -6,6 +6,7 @@
 #include "runtime/base.h"
 
 #define TL_CHUNK_BYTES (4 * TL_MIB)
+#define TL_HUGE_PAGE (2 * TL_MIB)
 
 typedef struct tl_memory {
     unsigned arena;

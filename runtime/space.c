@@ -7,7 +7,6 @@
 
 #define ADDRESS_BITS 48
 #define CHUNK_BITS_BYTES (((size_t)1 << ADDRESS_BITS) / TL_CHUNK_BYTES / 8)
-#define HUGE_PAGE (2 * TL_MIB)
 
 /* In verify mode a freed cell must stay poisoned for a while, so this many blocks wait before any is reused.
  */
@@ -110,8 +109,8 @@ bool tl_space_charge(tl_space *space, size_t bytes) {
 
 void tl_space_advise(const tl_space *space, void *address, size_t bytes) {
     const tally_heap *heap = space->heap;
-    uintptr_t start = ((uintptr_t)address + HUGE_PAGE - 1) & ~(HUGE_PAGE - 1);
-    uintptr_t end = ((uintptr_t)address + bytes) & ~(HUGE_PAGE - 1);
+    uintptr_t start = ((uintptr_t)address + TL_HUGE_PAGE - 1) & ~(TL_HUGE_PAGE - 1);
+    uintptr_t end = ((uintptr_t)address + bytes) & ~(TL_HUGE_PAGE - 1);
     if (heap->options.huge_pages && start < end && TL_READ(heap->counters.heap_bytes) >= TL_CHUNK_BYTES / 2)
         madvise((void *)start, end - start, MADV_HUGEPAGE);
 }

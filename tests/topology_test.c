@@ -108,8 +108,8 @@ END_TEST
 /* With _i set, the host has a policy of its own, which must stand. */
 START_TEST(chunks_prefer_their_node) {
     unsigned long first_node = 1;
-    bool has_numa =
-        syscall(SYS_set_mempolicy, _i ? MPOL_INTERLEAVE : MPOL_DEFAULT, _i ? &first_node : NULL, 64) == 0;
+    bool has_numa = syscall(SYS_set_mempolicy, _i ? MPOL_INTERLEAVE : MPOL_DEFAULT, _i ? &first_node : NULL,
+                            _i ? 64 : 0) == 0;
     load(TWO_SOCKETS, 0xFF);
     char *chunk = mmap(NULL, TL_MIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     ck_assert_ptr_ne(chunk, MAP_FAILED);

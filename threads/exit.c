@@ -97,7 +97,7 @@ void tl_exit_close(void) {
 bool tl_exit_watch(tl_mutator *m) {
     tl_exit_lock();
     thread *self = pthread_getspecific(process.key);
-    if (!self && (self = malloc(sizeof *self))) {
+    if (!self && (self = calloc(1, sizeof *self))) {
         if (pthread_setspecific(process.key, self)) {
             free(self);
             self = NULL;

@@ -25,6 +25,7 @@ static uint64_t free_cells(const uint8_t *map) {
     for (unsigned i = 0; i < 64; i++)
         used |= (uint64_t)(TL_ACQUIRE(map[i]) != TL_CELL_FREE) << i;
 #else
+#pragma GCC unroll 8
     for (unsigned i = 0; i < 8; i++) {
         uint64_t bytes = TL_ACQUIRE(((const uint64_t *)(const void *)map)[i]);
         bytes = (bytes | bytes >> 1) & UINT64_C(0x0101010101010101);
@@ -32,6 +33,13 @@ static uint64_t free_cells(const uint8_t *map) {
     }
 #endif
     return ~used;
+}
+
+/* The compiler's own is a call, unless it may assume an instruction that early x86-64 lacks. */
+static size_t count_bits(uint64_t bits) {
+    bits -= bits >> 1 & UINT64_C(0x5555555555555555);
+    bits = (bits & UINT64_C(0x3333333333333333)) + (bits >> 2 & UINT64_C(0x3333333333333333));
+    return ((bits + (bits >> 4)) & UINT64_C(0x0F0F0F0F0F0F0F0F)) * UINT64_C(0x0101010101010101) >> 56;
 }
 
 static uint64_t lowest_bits(uint64_t bits, size_t count) {
@@ -60,10 +68,10 @@ bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
         block->cursor = start + 64;
         if (!cells)
             continue;
-        size_t count = (size_t)__builtin_popcountll(cells), budget = m->nursery_bytes - m->offered_bytes;
+        size_t count = count_bits(cells), budget = m->nursery_bytes - m->offered_bytes;
         if (count * block->cell_bytes > budget) {
             cells = lowest_bits(cells, budget / block->cell_bytes + 1);
-            count = (size_t)__builtin_popcountll(cells);
+            count = count_bits(cells);
             block->cursor = start + 64 - (uint32_t)__builtin_clzll(cells);
         }
         m->offered_cells += count;
