@@ -4,7 +4,7 @@
 /* What a pattern variable matched: a form, or under an ellipsis one Match for each repetition. */
 typedef struct Match {
     Value variable, form;
-    bool repeated;
+    int depth; /* How many ellipses it is under. */
     LIST(struct Match *) repetitions;
     struct Match *next;
 } Match;
@@ -73,17 +73,33 @@ static Match *push(Compiler *c, Match **matches, Match match) {
     return *matches;
 }
 
-typedef LIST(Value) Identifiers;
+/* An identifier in a pattern or a template, and how many ellipses it is under there. */
+typedef struct Occurrence {
+    Value identifier;
+    int depth;
+} Occurrence;
 
-static void collect_identifiers(Compiler *c, Value form, Identifiers *found) {
+typedef LIST(Occurrence) Occurrences;
+
+/* Steps *list over the ellipses at its start, and counts them. */
+static int skip_ellipses(const Expansion *e, Value *list) {
+    int count = 0;
+    for (; count < NESTING_LIMIT && starts_with_ellipsis(e, *list); *list = cdr(*list))
+        count++;
+    return count;
+}
+
+static void collect_identifiers(Expansion *e, Value form, int depth, Occurrences *found) {
+    Compiler *c = e->c;
     descend(c);
     if (is_identifier(form)) {
-        APPEND(&c->arena, *found, form);
+        APPEND(&c->arena, *found, ((Occurrence){form, depth}));
     } else if (is_pair(form)) {
-        collect_identifiers(c, car(form), found);
-        collect_identifiers(c, cdr(form), found);
+        Value rest = cdr(form);
+        collect_identifiers(e, car(form), depth + skip_ellipses(e, &rest), found);
+        collect_identifiers(e, rest, depth, found);
     } else if (has_tag(form, KIND_VECTOR)) {
-        collect_identifiers(c, elements_of(c, form), found);
+        collect_identifiers(e, elements_of(c, form), depth, found);
     }
     c->depth--;
 }
@@ -103,13 +119,13 @@ static bool match(Expansion *e, Value pattern, Value form, Match **matches);
 static bool match_repetition(Expansion *e, Value pattern, Value form, Match **matches) {
     Compiler *c = e->c;
     Value repeated = car(pattern), after = cdr(cdr(pattern));
-    Identifiers variables = {0};
-    collect_identifiers(c, repeated, &variables);
+    Occurrences variables = {0};
+    collect_identifiers(e, repeated, 1, &variables);
     Match *before = *matches;
     for (int i = 0; i < variables.count; i++) {
-        Value variable = variables.items[i], symbol = symbol_of(variable);
+        Value variable = variables.items[i].identifier, symbol = symbol_of(variable);
         if (!is_literal(e, variable) && symbol != e->macro->ellipsis && symbol != c->underscore)
-            push(c, matches, (Match){.variable = variable, .repeated = true});
+            push(c, matches, (Match){.variable = variable, .depth = variables.items[i].depth});
     }
     for (int64_t left = count_pairs(c, form) - count_pairs(c, after); left > 0; left--, form = cdr(form)) {
         Match *one = NULL;
@@ -161,6 +177,26 @@ static Value rename_identifier(Expansion *e, Value identifier) {
 
 static Value fill(Expansion *e, Value template, Match *matches, bool escaped);
 
+/* The variables that an ellipsis steps through. One that the inner ellipses could use up is left to them, as
+ * b is in ((a b ...) ...), unless they have a deeper variable, as a is in (((a b) ...) ...). */
+static Match *find_drivers(Expansion *e, Value template, Match *matches, int inner_ellipses) {
+    Occurrences used = {0};
+    collect_identifiers(e, template, inner_ellipses, &used);
+    int deepest = -1;
+    for (int i = 0; i < used.count; i++) {
+        const Match *found = find(matches, used.items[i].identifier);
+        if (found && found->depth > used.items[i].depth && used.items[i].depth > deepest)
+            deepest = used.items[i].depth;
+    }
+    Match *drivers = NULL;
+    for (int i = 0; i < used.count; i++) {
+        const Match *found = find(matches, used.items[i].identifier);
+        if (found && found->depth && (deepest < 0 || used.items[i].depth <= deepest))
+            push(e->c, &drivers, *found);
+    }
+    return drivers;
+}
+
 /* Adds the copies of a template that is followed by `ellipses` ellipses. */
 static void fill_repeatedly(Expansion *e, Value template, Match *matches, int ellipses, ListBuilder *out) {
     Compiler *c = e->c;
@@ -168,14 +204,7 @@ static void fill_repeatedly(Expansion *e, Value template, Match *matches, int el
         list_link(c->t, out, macro_cons(c, fill(e, template, matches, false), NIL));
         return;
     }
-    Identifiers used = {0};
-    collect_identifiers(c, template, &used);
-    Match *drivers = NULL;
-    for (int i = 0; i < used.count; i++) {
-        const Match *found = find(matches, used.items[i]);
-        if (found && found->repeated)
-            push(c, &drivers, *found);
-    }
+    Match *drivers = find_drivers(e, template, matches, ellipses - 1);
     if (!drivers)
         bad_syntax(c, template, "nothing to repeat before an ellipsis:");
     for (int i = 0;; i++) {
@@ -193,9 +222,7 @@ static Value fill_pair(Expansion *e, Value template, Match *matches, bool escape
     if (!escaped && starts_with_ellipsis(e, template) && is_pair(cdr(template)))
         return fill(e, element(template, 1), matches, true);
     Value rest = cdr(template);
-    int ellipses = 0;
-    for (; !escaped && ellipses < NESTING_LIMIT && starts_with_ellipsis(e, rest); rest = cdr(rest))
-        ellipses++;
+    int ellipses = escaped ? 0 : skip_ellipses(e, &rest);
     if (!ellipses) {
         Value first = fill(e, car(template), matches, escaped);
         return macro_cons(e->c, first, fill(e, rest, matches, escaped));
@@ -220,7 +247,7 @@ static Value fill(Expansion *e, Value template, Match *matches, bool escaped) {
     descend(e->c);
     if (is_identifier(template)) {
         const Match *found = find(matches, template);
-        if (found && found->repeated)
+        if (found && found->depth)
             bad_syntax(e->c, template, "an ellipsis is missing after");
         result = found ? found->form : rename_identifier(e, template);
     } else if (is_pair(template)) {

@@ -1,0 +1,27 @@
+function(scheme_test name)
+    add_test(NAME scheme_${name} COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/run $<TARGET_FILE:tally-scheme> ${ARGN})
+    set_tests_properties(scheme_${name} PROPERTIES LABELS scheme TIMEOUT 300)
+endfunction()
+
+# Each of the programs prints its .out file, and each of the language's files checks itself.
+file(GLOB programs CONFIGURE_DEPENDS programs/*.scm)
+foreach(program ${programs})
+    get_filename_component(name ${program} NAME_WE)
+    scheme_test(${name} program ${name})
+endforeach()
+foreach(name syntax control data)
+    scheme_test(${name} language ${name})
+endforeach()
+foreach(name figures updates errors limits)
+    scheme_test(${name} ${name})
+endforeach()
+scheme_test(random random 1 6)
+if(NOT TALLY_SANITIZE) # It takes 400 MB, and a sanitizer's shadow of that.
+    scheme_test(recursion recursion)
+endif()
+
+if(TALLY_FUZZ)
+    add_executable(fuzz_reader fuzz_reader.c)
+    target_link_libraries(fuzz_reader PRIVATE tally_scheme_core)
+    target_link_options(fuzz_reader PRIVATE -fsanitize=fuzzer)
+endif()

@@ -1,0 +1,73 @@
+;;; generate.scm SEED prints a random program. Every expression gives a tree of pairs, vectors, records, strings
+;;; and numbers, so any operation fits any operand. Effects are sequenced by let*, so any Scheme prints the same.
+(import (scheme base) (scheme write) (scheme process-context))
+
+(define seed (string->number (cadr (command-line))))
+(define state (+ (* (modulo seed 100000) 7919) 1))
+
+(define (random limit)
+  (set! state (modulo (+ (* state 1103515245) 12345) 2147483648))
+  (modulo (quotient state 256) limit))
+
+(define (pick items) (list-ref items (random (length items))))
+
+(define names 0)
+(define (fresh) (set! names (+ names 1)) (string->symbol (string-append "v" (number->string names))))
+
+;; Programs that change no pair have more read-only fields, and so more subsumption.
+(define mutates? (odd? seed))
+
+(define support
+  '((import (scheme base) (scheme write))
+    (define-record-type duo (duo left right) duo? (left left) (right right set-right!))
+    (define (weigh x depth)
+      (cond ((= depth 0) 1)
+            ((pair? x) (+ (weigh (car x) (- depth 1)) (* 3 (weigh (cdr x) (- depth 1)))))
+            ((duo? x) (+ (* 5 (weigh (left x) (- depth 1))) (weigh (right x) (- depth 1))))
+            ((vector? x) (+ 7 (weigh (vector-ref x 0) (- depth 1))))
+            ((string? x) (string-length x))
+            (else (exact x))))
+    (define (weight x) (modulo (weigh x 4) 1009))
+    (define (churn x) (make-vector 200 x) x)
+    (define global 0)))
+
+(define (expression depth variables procedures)
+  (define (sub . more) (expression (- depth 1) (append more variables) procedures))
+  (define (variable) (pick variables))
+  (let ((a (fresh)) (b (fresh)) (c (fresh)) (x (variable)))
+    (case (if (<= depth 0) (random 3) (+ 2 (random 21)))
+      ((0 1) x)
+      ((2) (pick `(,(random 100) '(1 . 2) "text" global ,x)))
+      ((3 4) `(let* ((,a ,(sub)) (,b ,(sub a))) (,(pick '(cons duo vector)) ,a ,b)))
+      ((5 6) `(let* ((,a ,(sub)) (,b (if (pair? ,a) (,(pick '(car cdr)) ,a) ,a))) ,(sub a b b)))
+      ((7) `(let* ((,a (duo (churn ,x) ,(variable))) (,b (,(pick '(left right)) ,a))) (set-right! ,a 0) ,(sub b b)))
+      ((8) `(if (odd? (weight ,(sub))) ,(sub) ,(sub)))
+      ((9) `(if (or (pair? ,x) (not (and (duo? ,(variable)) (even? (weight ,(sub)))))) ,(sub) ,(sub)))
+      ((10) `(let ((,a ,(sub))) (set! ,(pick (list 'global x)) ,a) ,(sub)))
+      ((11) `(let ((,a ,(sub))) ,(if mutates? `(when (pair? ,x) (,(pick '(set-car! set-cdr!)) ,x ,a)) `(churn ,a)) ,(sub)))
+      ((12) `(let loop ((,a ,x) (,b ,(variable)) (,c 3))
+               (if (= ,c 0) ,(sub a b) (let ((next ,(sub a b))) (loop ,@(pick `((,b next) (next ,a) (,b ,a))) (- ,c 1))))))
+      ((13) `(let loop ((,a ,x) (,c 4)) (if (and (pair? ,a) (> ,c 0)) (begin ,(sub a) (loop (cdr ,a) (- ,c 1))) ,(sub a))))
+      ((14 15) (if (null? procedures) x `(let ((,a ,(sub))) (,(pick procedures) ,@(pick `((,a ,x) (,x ,a) (,x ,(variable))))))))
+      ((16) `(let ((,a (lambda (,b) ,(sub b)))) (,a (,a ,x))))
+      ((17) `(call/cc (lambda (,a) (let ((,b ,(sub))) (when (odd? (weight ,b)) (,a ,b)) ,(sub b)))))
+      ((18) `(let* ((again #f) (turns 0) (,a (call/cc (lambda (k) (set! again k) ,x))) (,b ,(sub a)))
+               (set! turns (+ turns 1))
+               (if (< turns 2) (again ,b) (cons ,a ,b))))
+      ((19) `(guard (,a ((error-object? ,a) ,(sub)) (else ,a)) (let ((,b ,(sub))) (,(pick '(car raise left)) ,b))))
+      ((20) `(let ((,a (weight ,(sub)))) ,(pick `((* 1.0 ,a) (number->string ,a) (churn (cons ,a ,x))))))
+      ((21) `(letrec ((,a (lambda (n ,c) (if (= n 0) ,(sub c) (cons ,c (,b (- n 1) ,c)))))
+                      (,b (lambda (n ,c) (,a n ,(sub c)))))
+               (,a 2 ,x)))
+      (else `(let-values (((,a . ,b) (values ,x ,(variable)))) (apply (lambda (,c) ,(sub a c)) ,b))))))
+
+(define (show form) (write form) (newline))
+
+(for-each show support)
+(do ((i 0 (+ i 1))
+     (procedures '() (let ((name (fresh)))
+                       (show `(define (,name p q) ,(expression 4 '(p q) (if (< i 4) '() (list-tail procedures (- i 4))))))
+                       (show `(do ((i 0 (+ i 1)) (x (cons 1 (cons 2 3)) (,name x (cons i x))))
+                                  ((= i 6) (write (list (weight x) (weight global))) (newline))))
+                       (cons name procedures))))
+    ((= i 12)))
