@@ -1,0 +1,188 @@
+/* What colours and types keep out of trials, read from the counters. Each is set beside a run with the
+ * technique off, which shows that the same program would otherwise be searched. */
+#include "tests/support/stepping.h"
+#include "tests/support/suite.h"
+
+static tally_type register_leaf(void) {
+    return tally_type_register(stage.heap, &(tally_type_spec){.name = "string"});
+}
+
+static tally_type register_acyclic(void) {
+    static const char *const strings[] = {"string", NULL};
+    register_leaf();
+    return tally_type_register(stage.heap, &(tally_type_spec){.name = "label", .slots = 1, .holds = strings});
+}
+
+/* Each object is in two tables, and loses the edge by which it was published. */
+static void lose_one_of_two_references(tally_type type, size_t count, bool immortal) {
+    tally_mutator *m = stage.a.m;
+    tally_slot *first = tally_alloc_immortal(m, stage.array_type, count * sizeof *first);
+    tally_slot *second = tally_alloc_immortal(m, stage.array_type, count * sizeof *second);
+    for (size_t i = 0; i < count; i++)
+        tally_store(m, first, &first[i],
+                    immortal ? tally_alloc_immortal(m, type, sizeof(node))
+                             : tally_alloc(m, type, sizeof(node)));
+    tally_copy(m, second, second, first, count);
+    tally_fill(m, first, first, NULL, count);
+    ck_assert_uint_eq(stage_collect(), count + 2);
+}
+
+static void assert_nothing_was_tried(void) {
+    ck_assert_uint_eq(stage_stat("suspects"), 0);
+    ck_assert_uint_eq(stage_stat("trials"), 0);
+    ck_assert_uint_eq(stage_stat("markings"), 0);
+}
+
+START_TEST(leaves_are_never_suspects) {
+    stage_open_paced((tally_config){0});
+    lose_one_of_two_references(register_leaf(), _i ? 2000000 : 20000, false);
+    assert_nothing_was_tried();
+    stage_close();
+}
+END_TEST
+
+START_TEST(acyclic_objects_are_never_suspects) {
+    stage_open_paced((tally_config){.acyclic = _i ? TALLY_OFF : TALLY_ON});
+    lose_one_of_two_references(register_acyclic(), 1000, false);
+    if (_i)
+        ck_assert_uint_ge(stage_stat("trial_visits"), 1000);
+    else
+        assert_nothing_was_tried();
+    stage_close();
+}
+END_TEST
+
+START_TEST(immortal_objects_are_never_suspects) {
+    stage_open_paced((tally_config){.immortal = _i ? TALLY_OFF : TALLY_ON});
+    lose_one_of_two_references(stage.node_type, 1000, true);
+    /* One entry announces each. With counts, each has three stores too. */
+    if (_i) {
+        ck_assert_uint_ge(stage_stat("logged_updates"), 4000);
+    } else {
+        ck_assert_uint_eq(stage_stat("logged_updates"), 1000 + 3);
+        assert_nothing_was_tried();
+    }
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_trial_stops_at_leaves_acyclic_types_and_immortal_objects) {
+    enum { SIZE = 100 };
+    stage_open_paced((tally_config){.regions = TALLY_OFF, .colors = _i ? TALLY_OFF : TALLY_ON});
+    tally_type acyclic = register_acyclic(), leaf = register_leaf();
+    node *at = stage.a.roots[0] = stage_ring(SIZE);
+    for (int i = 0; i < SIZE; i++, at = get(at, 0)) {
+        set(&stage.a, at, 1, tally_alloc(stage.a.m, i % 2 ? leaf : acyclic, 8));
+        set(&stage.a, at, 2, stage.hub);
+    }
+    set(&stage.a, stage.hub, 0, at);
+    stage.a.roots[0] = NULL;
+    ck_assert_uint_eq(stage_collect(), 2 * SIZE);
+    uint64_t before = stage_stat("trial_visits");
+    set(&stage.a, stage.hub, 0, NULL);
+    ck_assert_uint_eq(stage_collect(), 0);
+    ck_assert_uint_eq(stage_stat("trial_visits") - before, SIZE);
+    stage_close();
+}
+END_TEST
+
+/* Short-lived shared objects that point into one large live ring. A trial runs whenever there is a suspect.
+ */
+static uint64_t visits_for_satellites(tally_switch colors) {
+    stage_open_paced((tally_config){
+        .colors = colors, .marking = TALLY_OFF, .epoch_bytes = 64 * TL_KIB, .deletion_queue = TALLY_ZERO});
+    set(&stage.a, stage.hub, 0, stage_ring(5000));
+    stage_collect();
+    uint64_t before = stage_stat("trial_visits");
+    node *at = get(stage.hub, 0);
+    for (int i = 0; i < 100000; i++, at = get(at, 0)) {
+        node *satellite = stage_node();
+        set(&stage.a, satellite, 0, at);
+        set(&stage.a, stage.hub, 1, satellite);
+    }
+    ck_assert_uint_eq(stage_collect(), 5001);
+    uint64_t visits = stage_stat("trial_visits") - before;
+    stage_close();
+    return visits;
+}
+
+START_TEST(colours_spare_a_live_cycle_its_satellites) {
+    uint64_t without = visits_for_satellites(TALLY_OFF);
+    ck_assert_uint_ge(without, 5000);
+    ck_assert_uint_le(10 * visits_for_satellites(TALLY_ON), without);
+}
+END_TEST
+
+START_TEST(a_list_that_grows_at_its_head_makes_no_suspects) {
+    enum { EPOCHS = 50, EACH = 20 };
+    stage_open((tally_config){.colors = _i ? TALLY_OFF : TALLY_ON});
+    for (int i = 1; i <= EPOCHS * EACH; i++) {
+        node *head = stage_node();
+        set(&stage.a, head, 0, stage.a.roots[0]);
+        stage.a.roots[0] = head;
+        if (i % EACH == 0)
+            run_epochs(1);
+    }
+    stage_settle();
+    if (_i)
+        ck_assert_uint_ge(stage_stat("suspects"), EPOCHS - 1);
+    else
+        ck_assert_uint_eq(stage_stat("suspects"), 0);
+    ck_assert_uint_eq(stage_collect(), EPOCHS * EACH);
+    stage_close();
+}
+END_TEST
+
+/* Each small dead cycle points at the head of a list that keeps growing. */
+static uint64_t visits_for_dead_cycles(tally_config config, size_t count) {
+    config.epoch_bytes = 64 * TL_KIB;
+    config.deletion_queue = 100;
+    stage_open_paced(config);
+    for (size_t i = 0; i < count; i++) {
+        node *head = stage_node();
+        set(&stage.a, head, 0, get(stage.hub, 0));
+        set(&stage.a, stage.hub, 0, head);
+        node *cycle = stage_ring(2);
+        set(&stage.a, cycle, 1, get(stage.hub, 0));
+        set(&stage.a, stage.hub, 1, cycle);
+    }
+    ck_assert_uint_eq(stage_collect(), count + 2);
+    uint64_t visits = stage_stat("trial_visits") + stage_stat("marking_visits");
+    stage_close();
+    return visits;
+}
+
+static const tally_config searchers[] = {
+    {0},
+    {.regions = TALLY_OFF},
+    {.regions = TALLY_OFF, .marking = TALLY_OFF},
+    {.regions = TALLY_OFF, .marking = TALLY_OFF, .colors = TALLY_OFF},
+    {.regions = TALLY_OFF, .trials = TALLY_OFF},
+};
+
+START_TEST(visits_grow_in_step_with_dead_cycles) {
+    /* A heap of under 4 MiB is marked after each MiB of growth, which is less often than its size would earn.
+     */
+    size_t count = searchers[_i].trials == TALLY_OFF ? 400000 : 100000;
+    uint64_t once = visits_for_dead_cycles(searchers[_i], count);
+    uint64_t twice = visits_for_dead_cycles(searchers[_i], 2 * count);
+    ck_assert_msg(once && 2 * twice <= 5 * once, "%ju visits became %ju", (uintmax_t)once, (uintmax_t)twice);
+}
+END_TEST
+
+Suite *test_suite(void) {
+    Suite *suite = suite_create("colors");
+    TCase *tests = tcase_create("colors"), *large = tcase_create("large");
+    tcase_add_test(tests, leaves_are_never_suspects);
+    tcase_add_loop_test(tests, acyclic_objects_are_never_suspects, 0, 2);
+    tcase_add_loop_test(tests, immortal_objects_are_never_suspects, 0, 2);
+    tcase_add_loop_test(tests, a_trial_stops_at_leaves_acyclic_types_and_immortal_objects, 0, 2);
+    tcase_add_test(tests, colours_spare_a_live_cycle_its_satellites);
+    tcase_add_loop_test(tests, a_list_that_grows_at_its_head_makes_no_suspects, 0, 2);
+    tcase_set_tags(large, "heavy");
+    tcase_add_loop_test(large, leaves_are_never_suspects, 1, 2);
+    tcase_add_loop_test(large, visits_grow_in_step_with_dead_cycles, 0, TL_COUNT_OF(searchers));
+    suite_add_tcase(suite, tests);
+    suite_add_tcase(suite, large);
+    return suite;
+}

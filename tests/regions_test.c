@@ -1,0 +1,195 @@
+/* What regions free with no search, read from the counters. */
+#include "collector/regions.h"
+#include "tests/support/scheduler.h"
+#include "tests/support/stepping.h"
+#include "tests/support/suite.h"
+
+/* Regions as Pereira and Aycock have them: no cap, and nothing to fall back on. */
+#define REGIONS_ALONE .region_cap = TALLY_ZERO, .trials = TALLY_OFF, .marking = TALLY_OFF
+
+static const tally_config modes[] = {{0}, {REGIONS_ALONE}};
+
+static void assert_no_search(void) {
+    ck_assert_uint_eq(stage_stat("trial_visits"), 0);
+    ck_assert_uint_eq(stage_stat("markings"), 0);
+}
+
+static uint64_t freed_in_all(void) {
+    return stage_stat("freed_by_count") + stage_stat("freed_by_region") + stage_stat("freed_by_trial") +
+           stage_stat("freed_by_marking");
+}
+
+/* Doubly linked rings of 2 to 64 nodes, of which one in four replaces a kept one. */
+static void churn_rings(void) {
+    enum { KEPT = 2000, MADE = 40000 };
+    tally_slot *table = stage.a.roots[0] = stage_array(KEPT);
+    for (int i = 0; i < MADE; i++) {
+        node *ring = stage_ring(2 + scheduler_below(63));
+        for (node *at = ring; !get(get(at, 0), 1); at = get(at, 0))
+            set(&stage.a, get(at, 0), 1, at);
+        if (scheduler_one_in(4))
+            tally_store(stage.a.m, table, &table[scheduler_below(KEPT)], ring);
+    }
+}
+
+START_TEST(most_dead_rings_go_by_region_count) {
+    stage_open_paced((tally_config){.regions = _i ? TALLY_OFF : TALLY_ON});
+    churn_rings();
+    stage_collect();
+    ck_assert_uint_gt(freed_in_all(), 200000);
+    if (_i)
+        ck_assert_uint_eq(stage_stat("freed_by_region"), 0);
+    else
+        ck_assert_uint_ge(stage_stat("freed_by_region"), freed_in_all() / 10 * 9);
+    stage.a.roots[0] = NULL;
+    ck_assert_uint_eq(stage_collect(), 0);
+    stage_close();
+}
+END_TEST
+
+/* Two rings in the hub's slots 0 and 1, with an edge from the first to the second. */
+static node *merge_two_rings(size_t first_size, size_t second_size) {
+    set(&stage.a, stage.hub, 0, stage_ring(first_size));
+    set(&stage.a, stage.hub, 1, stage_ring(second_size));
+    stage_settle();
+    set(&stage.a, get(stage.hub, 0), 1, get(stage.hub, 1));
+    stage_settle();
+    return get(stage.hub, 0);
+}
+
+START_TEST(a_split_frees_the_dead_half) {
+    stage_open(modes[_i]);
+    node *kept = merge_two_rings(50, 50);
+    ck_assert_uint_eq(stage_stat("region_merges"), 1);
+    set(&stage.a, stage.hub, 1, NULL);
+    set(&stage.a, kept, 1, NULL);
+    stage_settle();
+    ck_assert_uint_eq(freed_in_all(), 0);
+    ck_assert_uint_eq(stage_collect(), 50);
+    ck_assert_uint_eq(stage_stat("region_splits"), 1);
+    ck_assert_uint_eq(stage_stat("freed_by_region"), 50);
+    assert_no_search();
+    stage_close();
+}
+END_TEST
+
+START_TEST(deletions_set_off_a_split) {
+    stage_open(modes[_i]);
+    node *kept = merge_two_rings(50, 50), *dying = get(kept, 1);
+    set(&stage.a, stage.hub, 1, NULL);
+    for (int i = 0; i < 30; i++)
+        set(&stage.a, kept, 1, dying = get(dying, 0));
+    set(&stage.a, kept, 1, NULL);
+    run_epochs(8);
+    ck_assert_uint_eq(stage_stat("freed_by_region"), 50);
+    ck_assert_uint_eq(stage_stat("collections"), 0);
+    assert_no_search();
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_merged_region_dies_whole) {
+    stage_open(modes[_i]);
+    merge_two_rings(50, 50);
+    set(&stage.a, stage.hub, 0, NULL);
+    set(&stage.a, stage.hub, 1, NULL);
+    stage_settle();
+    ck_assert_uint_eq(stage_stat("freed_by_region"), 100);
+    ck_assert_uint_eq(stage_stat("region_splits"), 0);
+    stage_close();
+}
+END_TEST
+
+static tl_label label_in_hub(size_t slot) {
+    const tl_object *object = (const tl_object *)get(stage.hub, slot);
+    return tl_label_of(object, tl_header_of(object));
+}
+
+START_TEST(the_smaller_region_moves) {
+    stage_open((tally_config){0});
+    set(&stage.a, stage.hub, 0, stage_ring(3));
+    set(&stage.a, stage.hub, 1, stage_ring(30));
+    stage_settle();
+    tl_label larger = label_in_hub(1);
+    ck_assert_uint_ne(label_in_hub(0), larger);
+    set(&stage.a, get(stage.hub, (size_t)_i), 1, get(stage.hub, !_i));
+    stage_settle();
+    ck_assert_uint_eq(label_in_hub(0), larger);
+    ck_assert_uint_eq(label_in_hub(1), larger);
+    stage_close();
+}
+END_TEST
+
+START_TEST(no_merge_passes_the_cap) {
+    stage_open((tally_config){.region_cap = 100});
+    merge_two_rings(50, 50 + (size_t)_i);
+    ck_assert_uint_eq(stage_stat("region_merges"), !_i);
+    stage_close();
+}
+END_TEST
+
+START_TEST(regions_alone_free_a_ring_of_any_size) {
+    stage_open_paced((tally_config){REGIONS_ALONE, .nursery = _i ? TALLY_ZERO : 0});
+    stage.a.roots[0] = stage_ring(20000);
+    ck_assert_uint_eq(stage_collect(), 20000);
+    stage.a.roots[0] = NULL;
+    ck_assert_uint_eq(stage_collect(), 0);
+    ck_assert_uint_eq(stage_stat("freed_by_region"), 20000);
+    assert_no_search();
+    stage_close();
+}
+END_TEST
+
+/* This is the price of that mode: a split sees only whether edges join two objects, and not their direction.
+ */
+START_TEST(regions_alone_keep_a_dead_cycle_that_points_at_a_live_one) {
+    stage_open((tally_config){REGIONS_ALONE});
+    merge_two_rings(5, 7);
+    set(&stage.a, stage.hub, 0, NULL);
+    ck_assert_uint_eq(stage_collect(), 12);
+    set(&stage.a, stage.hub, 1, NULL);
+    ck_assert_uint_eq(stage_collect(), 0);
+    stage_close();
+}
+END_TEST
+
+START_TEST(regions_alone_free_a_rewired_graph) {
+    enum { PLACES = 200 };
+    stage_open_paced((tally_config){REGIONS_ALONE, .verify = TALLY_ON, .epoch_bytes = 4096,
+                                    .nursery = _i & 1 ? TALLY_ZERO : 0});
+    scheduler_seed((uint64_t)_i);
+    void *places[PLACES] = {0};
+    tally_frame frame;
+    tally_roots_push(stage.a.m, &frame, places, PLACES);
+    for (int i = 0; i < 20000; i++) {
+        size_t from = scheduler_below(PLACES), to = scheduler_below(PLACES);
+        if (!places[from] || scheduler_one_in(3))
+            places[from] = stage_ring(1 + scheduler_below(4));
+        else
+            set(&stage.a, places[from], scheduler_below(NODE_SLOTS), places[to]);
+    }
+    stage_collect();
+    ck_assert_uint_gt(stage_stat("region_merges"), 0);
+    ck_assert_uint_gt(stage_stat("region_splits"), 0);
+    tally_roots_pop(stage.a.m, &frame);
+    ck_assert_uint_eq(stage_collect(), 0);
+    assert_no_search();
+    stage_close();
+}
+END_TEST
+
+Suite *test_suite(void) {
+    Suite *suite = suite_create("regions");
+    TCase *tests = tcase_create("regions");
+    tcase_add_loop_test(tests, most_dead_rings_go_by_region_count, 0, 2);
+    tcase_add_loop_test(tests, a_split_frees_the_dead_half, 0, TL_COUNT_OF(modes));
+    tcase_add_loop_test(tests, deletions_set_off_a_split, 0, TL_COUNT_OF(modes));
+    tcase_add_loop_test(tests, a_merged_region_dies_whole, 0, TL_COUNT_OF(modes));
+    tcase_add_loop_test(tests, the_smaller_region_moves, 0, 2);
+    tcase_add_loop_test(tests, no_merge_passes_the_cap, 0, 2);
+    tcase_add_loop_test(tests, regions_alone_free_a_ring_of_any_size, 0, 2);
+    tcase_add_test(tests, regions_alone_keep_a_dead_cycle_that_points_at_a_live_one);
+    tcase_add_loop_test(tests, regions_alone_free_a_rewired_graph, 0, 4);
+    suite_add_tcase(suite, tests);
+    return suite;
+}
