@@ -77,6 +77,14 @@ START_TEST(a_fiber_may_resume_another) {
 }
 END_TEST
 
+START_TEST(parking_an_empty_fiber_is_a_safepoint) {
+    vm_open(vm_mode(0));
+    task t = {.fiber = vm.roots[0] = tally_fiber_create(vm.m)};
+    tally_collect_async(vm.heap);
+    await(NULL, (tally_fiber_resume(vm.m, t.fiber), park(vm.m, &t), vm_stat("collections")));
+}
+END_TEST
+
 enum { TASKS = 10000, THREADS = 2, ROUNDS = 4 };
 static task tasks[TASKS];
 static size_t turns_taken[THREADS];
@@ -131,5 +139,6 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, an_unreachable_fiber_is_garbage_even_if_its_roots_lead_to_it, 0, VM_MODES);
     tcase_add_loop_test(tests, a_fiber_may_resume_another, 0, VM_MODES);
     tcase_add_loop_test(tests, many_fibers_move_between_threads_and_cost_nothing_while_parked, 0, VM_MODES);
+    tcase_add_test(tests, parking_an_empty_fiber_is_a_safepoint);
     return suite;
 }

@@ -186,6 +186,36 @@ START_TEST(a_chain_of_finalizable_objects_is_queued_by_one_collection) {
 }
 END_TEST
 
+START_TEST(a_loop_that_only_runs_finalizers_reaches_safepoints) {
+    vm_open(vm_mode(0));
+    finalizable(new_node(vm.m, 0), count_finalizer, &ran);
+    await(NULL, tally_finalizers_run(vm.m, 1));
+}
+END_TEST
+
+static void *run_while_cancelled(void *unused) {
+    tally_mutator *m = tally_attach(vm.heap);
+    pthread_cancel(pthread_self());
+    tally_finalizers_run(m, 1);
+    pthread_testcancel();
+    return unused;
+}
+
+START_TEST(a_thread_that_is_cancelled_leaves_the_queue_usable) {
+    vm_open(vm_mode(0));
+    ck_assert_int_ge(tally_finalizers_fd(vm.heap), 0);
+    finalizable(new_node(vm.m, 0), count_finalizer, &ran);
+    tally_collect(vm.m);
+    worker w;
+    ck_assert_int_eq(pthread_create(&w.thread, NULL, run_while_cancelled, NULL), 0);
+    worker_join(&w);
+    finalizable(new_node(vm.m, 0), count_finalizer, &ran);
+    ck_assert_uint_eq(collect_and_run(), 1);
+    ck_assert_uint_eq(ran, 2);
+    assert_all_freed();
+}
+END_TEST
+
 static bool is_readable(int descriptor) {
     return poll(&(struct pollfd){.fd = descriptor, .events = POLLIN}, 1, 0) == 1;
 }
@@ -233,6 +263,8 @@ Suite *test_suite(void) {
         tcase_add_loop_test(tests, all[i], 0, VM_MODES);
     tcase_add_loop_test(tests, weak_references_are_cleared_first_and_stay_so, 0, 2 * VM_MODES);
     tcase_add_test(tests, the_descriptor_is_readable_exactly_while_some_are_queued);
+    tcase_add_test(tests, a_loop_that_only_runs_finalizers_reaches_safepoints);
+    tcase_add_test(tests, a_thread_that_is_cancelled_leaves_the_queue_usable);
     tcase_add_test(tests, destroying_the_heap_runs_none);
     return suite;
 }

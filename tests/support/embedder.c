@@ -181,8 +181,10 @@ double seconds_now(void) {
     return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
 }
 
-void await_again(tally_mutator *m, double began, const char *condition) {
-    if (seconds_now() - began > DEADLINE_SECONDS)
+void await_again(tally_mutator *m, double *began, const char *condition) {
+    if (*began == 0)
+        *began = seconds_now();
+    if (seconds_now() - *began > DEADLINE_SECONDS)
         ck_abort_msg("'%s' was still false after %d s", condition, DEADLINE_SECONDS);
     if (m)
         tally_blocking_begin(m);

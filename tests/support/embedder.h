@@ -93,9 +93,9 @@ void worker_run(void (*body)(tally_mutator *m, void *data), void *data);
 /* Waits for a condition, and fails at a deadline that is there only to end a hang. Between looks `m` is
  * blocked, unless it is NULL. */
 #define await(m, condition)                                                                                  \
-    for (double await_began = seconds_now(); !(condition);)                                                  \
-    await_again(m, await_began, #condition)
-void await_again(tally_mutator *m, double began, const char *condition);
+    for (double await_began = 0; !(condition);)                                                              \
+    await_again(m, &await_began, #condition)
+void await_again(tally_mutator *m, double *began, const char *condition);
 double seconds_now(void);
 
 /* A number from a status file of /proc, such as "VmRSS" (in KiB) or "Threads". */
