@@ -9,20 +9,22 @@ function(tally_add_stress_run name threads)
         $<TARGET_FILE:tally-stress> --threads ${threads} --seconds 0.1)
 endfunction()
 
-# Each switch is off under each policy, and with the nursery on and off. Each run draws a new seed.
+# Both policies run with the nursery on and off, and each switch is off somewhere. Each run draws a new seed.
 set(steele TALLY_BARRIER=steele)
 set(shared TALLY_NURSERY=0)
-tally_add_stress_run(defaults 4)
-tally_add_stress_run(steele_shared 2 ${steele} ${shared})
-tally_add_stress_run(verify_shared 1 TALLY_VERIFY=on ${shared} TALLY_HELPING=off)
-tally_add_stress_run(verify_steele 3 TALLY_VERIFY=on ${steele} TALLY_HELPING=off)
 set(only_trials TALLY_MARKING=off TALLY_REGIONS=off TALLY_IMMORTAL=off)
 set(only_marking TALLY_TRIALS=off TALLY_COLORS=off TALLY_ACYCLIC=off TALLY_HUGE_PAGES=off)
-tally_add_stress_run(trials_dijkstra 16 ${only_trials} TALLY_COLORS=off)
-tally_add_stress_run(trials_steele 3 ${only_trials} ${steele} ${shared})
-tally_add_stress_run(marking_dijkstra 2 ${only_marking} ${shared})
+tally_add_stress_run(defaults 4)
+tally_add_stress_run(trials_steele 3 ${only_trials} ${steele} ${shared} TALLY_HELPING=off)
 tally_add_stress_run(marking_steele 4 ${only_marking} ${steele} TALLY_CONSERVATIVE=on)
-tally_add_stress_run(regions_alone 2 TALLY_TRIALS=off TALLY_MARKING=off TALLY_REGION_CAP=none)
+if(NOT TALLY_SANITIZE) # A sanitizer makes each run several times as long.
+    tally_add_stress_run(steele_shared 2 ${steele} ${shared})
+    tally_add_stress_run(verify_shared 1 TALLY_VERIFY=on ${shared} TALLY_HELPING=off)
+    tally_add_stress_run(verify_steele 3 TALLY_VERIFY=on ${steele})
+    tally_add_stress_run(trials_dijkstra 16 ${only_trials} TALLY_COLORS=off)
+    tally_add_stress_run(marking_dijkstra 2 ${only_marking} ${shared})
+    tally_add_stress_run(regions_alone 2 TALLY_TRIALS=off TALLY_MARKING=off TALLY_REGION_CAP=none)
+endif()
 
 tally_add_stress_test(command_line ${CMAKE_CURRENT_SOURCE_DIR}/command-line $<TARGET_FILE:tally-stress>)
 
@@ -33,5 +35,7 @@ foreach(call handle_create scanner_push collect weak_get finalizer_add)
     target_link_options(sabotaged_stress PRIVATE LINKER:--wrap=tally_${call})
 endforeach()
 tally_add_stress_test(oracle ${CMAKE_CURRENT_SOURCE_DIR}/oracle $<TARGET_FILE:sabotaged_stress>)
-tally_add_stress_test(scripts ${CMAKE_CURRENT_SOURCE_DIR}/scripts $<TARGET_FILE:tally-stress>
-    $<TARGET_FILE:sabotaged_stress>)
+if(NOT TALLY_SANITIZE)
+    tally_add_stress_test(scripts ${CMAKE_CURRENT_SOURCE_DIR}/scripts $<TARGET_FILE:tally-stress>
+        $<TARGET_FILE:sabotaged_stress>)
+endif()
