@@ -28,12 +28,12 @@ struct scenario {
 /* Ends in NULL. */
 extern const scenario *const scenarios[];
 
+/* clang-format off */
 #define SCENARIOS(X)                                                                                         \
-    X(graph)                                                                                                 \
-    X(race)                                                                                                  \
-    X(juggle)                                                                                                \
-    X(rings) X(trees) X(queue) X(churn) X(regions) X(marking) X(counted) X(weak) X(ephemerons) X(finalizers) \
-        X(fibers) X(tagged) X(types) X(conservative) X(flood) X(buffers) X(stall) X(limit)
+    X(graph) X(race) X(juggle) X(rings) X(trees) X(queue) X(churn) X(regions) X(marking) X(counted) X(weak)  \
+    X(ephemerons) X(finalizers) X(fibers) X(tagged) X(types) X(conservative) X(flood) X(buffers) X(stall)    \
+    X(limit)
+/* clang-format on */
 
 #define X(name) extern const scenario name##_scenario;
 SCENARIOS(X)
