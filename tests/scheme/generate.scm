@@ -19,7 +19,7 @@
 
 (define support
   '((import (scheme base) (scheme write))
-    (define-record-type duo (duo left right) duo? (left left) (right right set-right!))
+    (define-record-type <duo> (duo left right) duo? (left left) (right right set-right!))
     (define (weigh x depth)
       (cond ((= depth 0) 1)
             ((pair? x) (+ (weigh (car x) (- depth 1)) (* 3 (weigh (cdr x) (- depth 1)))))
@@ -47,7 +47,8 @@
       ((11) `(let ((,a ,(sub))) ,(if mutates? `(when (pair? ,x) (,(pick '(set-car! set-cdr!)) ,x ,a)) `(churn ,a)) ,(sub)))
       ((12) `(let loop ((,a ,x) (,b ,(variable)) (,c 3))
                (if (= ,c 0) ,(sub a b) (let ((next ,(sub a b))) (loop ,@(pick `((,b next) (next ,a) (,b ,a))) (- ,c 1))))))
-      ((13) `(let loop ((,a ,x) (,c 4)) (if (and (pair? ,a) (> ,c 0)) (begin ,(sub a) (loop (cdr ,a) (- ,c 1))) ,(sub a))))
+      ((13) `(let loop ((,a ,x) (,c 4))
+               (if (and (pair? ,a) (> ,c 0)) (let ((,b (cdr ,a))) ,(sub a) (loop ,b (- ,c 1))) ,(sub a))))
       ((14 15) (if (null? procedures) x `(let ((,a ,(sub))) (,(pick procedures) ,@(pick `((,a ,x) (,x ,a) (,x ,(variable))))))))
       ((16) `(let ((,a (lambda (,b) ,(sub b)))) (,a (,a ,x))))
       ((17) `(call/cc (lambda (,a) (let ((,b ,(sub))) (when (odd? (weight ,b)) (,a ,b)) ,(sub b)))))

@@ -14,7 +14,7 @@ Code *code_of(Compiler *c, Lambda *lambda) {
 
 static Value only_closure(Compiler *c, Lambda *lambda) {
     if (!lambda->closure)
-        lambda->closure = make_closure(c->t, IMMORTAL, KIND_CLOSURE, code_of(c, lambda), 0);
+        lambda->closure = make_closure(c->t, IMMORTAL, code_of(c, lambda), 0);
     return lambda->closure;
 }
 

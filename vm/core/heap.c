@@ -15,7 +15,7 @@ static const tally_type_spec type_specs[KIND_COUNT] = {
     [KIND_ERROR] = {.name = "error", SLOTS_OF(Object)},
     [KIND_EPHEMERON] = {.name = "ephemeron", SLOTS_OF(Object)},
     [KIND_CLOSURE] = {.name = "procedure", SLOTS_OF(Closure)},
-    [KIND_FRAME] = {.name = "frame", SLOTS_OF(Closure)},
+    [KIND_SEGMENT] = {.name = "frames", SLOTS_OF(Object)},
     [KIND_STRING] = {.name = "string"},
     [KIND_BYTEVECTOR] = {.name = "bytevector"},
     [KIND_SYMBOL] = {.name = "symbol", .immortal = true},

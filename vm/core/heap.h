@@ -46,10 +46,9 @@ INLINE Value make_object(Thread *t, Lifetime lifetime, uint32_t tag, size_t leng
     return object;
 }
 
-INLINE Closure *make_closure(Thread *t, Lifetime lifetime, uint32_t tag, const void *code, size_t length) {
-    Closure *closure =
-        allocate(t, lifetime, (Kind)(tag & 255), sizeof *closure + length * sizeof(tally_slot));
-    closure->header = (Header){tag, (uint32_t)length};
+INLINE Closure *make_closure(Thread *t, Lifetime lifetime, const Code *code, size_t length) {
+    Closure *closure = allocate(t, lifetime, KIND_CLOSURE, sizeof *closure + length * sizeof(tally_slot));
+    closure->header = (Header){KIND_CLOSURE, (uint32_t)length};
     closure->code = code;
     return closure;
 }

@@ -232,7 +232,7 @@ interrupt:
         fp[0] = FALSE;
     SAVE_CALL(code->required + code->has_rest);
     if (fp > t->stack_limit)
-        stack_spill(t);
+        stack_spill(t, SPAN_OF_OVERFLOW);
     thread_poll(t);
     t->row_count = 0;
     fuel = FUEL;
@@ -283,7 +283,7 @@ op_SET_BOX:
     NEXT();
 op_CLOSURE : {
     SAVE();
-    Closure *closure = make_closure(t, MORTAL, KIND_CLOSURE, K, pc->site->operands);
+    Closure *closure = make_closure(t, MORTAL, K, pc->site->operands);
     store_operands(m, closure, closure->slots, fp, pc->site);
     GIVE(closure);
 }

@@ -143,7 +143,7 @@ static void print_object(Printer *p, Value v) {
         buffer_add_char(p->out, ')');
         break;
     case KIND_CLOSURE:
-        buffer_format(p->out, "#<procedure %s>", ((const Code *)((Closure *)v)->code)->name);
+        buffer_format(p->out, "#<procedure %s>", ((Closure *)v)->code->name);
         break;
     case KIND_PRIMITIVE:
         buffer_format(p->out, "#<procedure %s>", ((const Primitive *)pointer_of(v))->name);

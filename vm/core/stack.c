@@ -1,7 +1,7 @@
 /* A thread's stack of frames, and how Tally learns what is on it.
  *
- * The stack is small. When it fills, or a continuation is captured, its frames become heap objects, and
- * returns bring them back one at a time. So a scan is short however deep the recursion is.
+ * The stack is small. When it fills, or a continuation is captured, its frames move to the heap, and
+ * returns bring them back a few at a time. So a scan is short however deep the recursion is.
  *
  * With scanned roots, scan_thread reports every live slot. With counted roots, the compiler's retains keep
  * the slots alive, and scan_thread reports only the operands of the instruction that is running. */
@@ -104,16 +104,30 @@ void stack_drop(Thread *t) {
     t->registers[REGISTER_FRAMES] = FALSE;
 }
 
-/* Slot 0 of a frame in the heap is its caller. The live slots follow. */
-static Closure *copy_frame(Thread *t, Cursor frame, uint32_t depth) {
-    const Site *site = frame.pc->site;
-    Closure *copy = make_closure(t, MORTAL, KIND_FRAME | depth << 8, frame.pc, 1u + site->live);
-    for (size_t i = 0; i < site->live; i++)
-        tally_store(t->m, copy, &copy->slots[1 + i], frame.fp[site->slots[i]]);
-    return copy;
+/* A segment is a run of frames in the heap. Slot 0 is the segment below it, or #f. Then for each frame,
+ * oldest first, come its instruction, disguised as a fixnum, and its live slots. */
+static const Instruction *instruction_at(Value segment, size_t at) {
+    return (const Instruction *)(bits(slot_of(segment, at)) - 1);
 }
 
-void stack_spill(Thread *t) {
+/* Copies the frames that begin within `span` words of *newest, and steps that past them. */
+static Value copy_segment(Thread *t, Cursor *newest, ptrdiff_t span, uint32_t *depth) {
+    size_t length = 1;
+    Cursor end = *newest;
+    for (; !at_bottom(t, end) && newest->fp - end.fp <= span; end = caller(end))
+        length += 1u + end.pc->site->live;
+    Value segment = make_object(t, MORTAL, KIND_SEGMENT | *depth << 8, length);
+    for (; newest->fp != end.fp; *newest = caller(*newest), --*depth) {
+        const Site *site = newest->pc->site;
+        length -= 1u + site->live;
+        set_slot(t, segment, length, (Value)((uintptr_t)newest->pc + 1));
+        for (size_t i = 0; i < site->live; i++)
+            set_slot(t, segment, length + 1 + i, newest->fp[site->slots[i]]);
+    }
+    return segment;
+}
+
+void stack_spill(Thread *t, ptrdiff_t span) {
     Value *frames = &t->registers[REGISTER_FRAMES];
     uint32_t depth = *frames == FALSE ? 0 : tag_of(*frames) >> 8;
     for (Cursor frame = top(t); !at_bottom(t, frame); frame = caller(frame))
@@ -121,21 +135,20 @@ void stack_spill(Thread *t) {
     if (depth > RECURSION_LIMIT)
         fail(t, NULL, "recursion is deeper than the limit of %d calls", RECURSION_LIMIT);
 
-    Value newest = NULL;
-    Closure *oldest = NULL;
+    Value newest = NULL, oldest = NULL;
     tally_frame roots;
     tally_roots_push(t->m, &roots, &newest, 1);
-    for (Cursor frame = top(t); !at_bottom(t, frame); frame = caller(frame)) {
-        Closure *copy = copy_frame(t, frame, depth--);
+    for (Cursor frame = top(t); !at_bottom(t, frame);) {
+        Value segment = copy_segment(t, &frame, span, &depth);
         if (oldest)
-            tally_store(t->m, oldest, &oldest->slots[0], copy);
+            set_slot(t, oldest, 0, segment);
         else
-            newest = copy;
-        oldest = copy;
+            newest = segment;
+        oldest = segment;
     }
     tally_roots_pop(t->m, &roots);
     if (oldest) {
-        tally_store(t->m, oldest, &oldest->slots[0], *frames);
+        set_slot(t, oldest, 0, *frames);
         *frames = newest;
     }
     release_frames(t);
@@ -144,19 +157,22 @@ void stack_spill(Thread *t) {
 
 bool stack_refill(Thread *t) {
     make_empty(t);
-    if (t->registers[REGISTER_FRAMES] == FALSE)
+    Value segment = t->registers[REGISTER_FRAMES];
+    if (segment == FALSE)
         return false;
-    const Closure *frame = t->registers[REGISTER_FRAMES];
-    t->registers[REGISTER_FRAMES] = tally_load(&frame->slots[0]);
-    t->fp = t->stack + FIRST_FRAME;
-    t->pc = frame->code;
-    const Site *site = t->pc->site;
-    for (size_t i = 0; i < site->live; i++) {
-        Value value = t->fp[site->slots[i]] = tally_load(&frame->slots[1 + i]);
-        if (i < site->held && is_reference(value))
-            tally_retain(t->m, value);
+    t->registers[REGISTER_FRAMES] = slot_of(segment, 0);
+    for (size_t at = 1; at < length_of(segment);) {
+        t->fp += t->pc->y;
+        t->fp[-1] = (Value)t->pc;
+        t->pc = instruction_at(segment, at++);
+        const Site *site = t->pc->site;
+        for (size_t i = 0; i < site->live; i++) {
+            Value value = t->fp[site->slots[i]] = slot_of(segment, at++);
+            if (i < site->held && is_reference(value))
+                tally_retain(t->m, value);
+        }
+        t->statistics.frame_updates += site->held;
     }
-    t->statistics.frame_updates += site->held;
     return true;
 }
 
@@ -166,11 +182,14 @@ Location current_location(Thread *t) {
     for (Cursor frame = top(t); !at_bottom(t, frame); frame = caller(frame))
         if (frame.pc->site->location.line)
             return frame.pc->site->location;
-    for (const Closure *frame = t->registers[REGISTER_FRAMES]; frame != FALSE;
-         frame = tally_load(frame->slots)) {
-        const Instruction *pc = frame->code;
-        if (pc->site->location.line)
-            return pc->site->location;
+    Location found = {0};
+    for (Value segment = t->registers[REGISTER_FRAMES]; segment != FALSE && !found.line;
+         segment = slot_of(segment, 0)) {
+        for (size_t at = 1; at < length_of(segment);) {
+            const Site *site = instruction_at(segment, at)->site;
+            found = site->location.line ? site->location : found;
+            at += 1u + site->live;
+        }
     }
-    return t->location;
+    return found.line ? found : t->location;
 }

@@ -39,9 +39,9 @@ typedef enum Kind {
     KIND_BOX,
     KIND_VALUES,
     KIND_ERROR,
+    KIND_SEGMENT,
     KIND_EPHEMERON,
-    KIND_CLOSURE, /* These two are a Closure. */
-    KIND_FRAME,
+    KIND_CLOSURE,
     KIND_STRING, /* The rest are leaves. */
     KIND_BYTEVECTOR,
     KIND_SYMBOL,
@@ -54,7 +54,7 @@ typedef enum Kind {
 
 /* It never changes once the object is made, so no race can defeat a check of type or bounds. */
 typedef struct Header {
-    uint32_t tag; /* The kind in the low byte. Above it, a record's type or a frame's depth. */
+    uint32_t tag; /* The kind in the low byte. Above it, a record's type or a segment's depth in calls. */
     uint32_t length;
 } Header;
 
@@ -69,7 +69,7 @@ typedef struct Object {
 
 typedef struct Closure {
     Header header;
-    const void *code; /* A closure's Code, or the Instruction that a frame waits at. */
+    const struct Code *code;
     tally_slot slots[];
 } Closure;
 

@@ -120,9 +120,12 @@ void report_pending_error(Thread *t);
 void stack_prepare_bottom(Vm *vm);
 void stack_create(Thread *t);
 void stack_destroy(Thread *t);
+/* How many words of the stack go in one heap object. A program that captures continuations captures again
+ * whatever a return brought back, so its segments are short. */
+enum { SPAN_OF_OVERFLOW = 256, SPAN_OF_CAPTURE = 8 };
 /* A safepoint. Moves every frame to the heap, and the row to the bottom of the stack. */
-void stack_spill(Thread *t);
-/* Moves the newest frame in the heap back to the empty stack. Returns false if there is none. */
+void stack_spill(Thread *t, ptrdiff_t span);
+/* Moves the newest segment in the heap back to the empty stack. Returns false if there is none. */
 bool stack_refill(Thread *t);
 /* Forgets every frame, those in the heap too. */
 void stack_drop(Thread *t);

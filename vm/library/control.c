@@ -37,7 +37,7 @@ CONTROL("%apply-values", 2, 2) {
 
 /* (%call-with-frames procedure argument) calls (procedure argument frames). */
 CONTROL("%call-with-frames", 2, 2) {
-    stack_spill(t);
+    stack_spill(t, SPAN_OF_CAPTURE);
     t->row[0] = t->row[1];
     t->row[1] = t->row[2];
     t->row[2] = t->registers[REGISTER_FRAMES];
