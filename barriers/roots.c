@@ -17,9 +17,13 @@ void tally_scanner_push(tally_mutator *m, tally_scanner *scanner, tally_scan_fn 
 }
 
 void tl_frames_visit(const tally_frame *top, const tally_frame *bottom, tally_root_fn *visit, void *context) {
+    const tally_frame *seen = NULL; /* Moved on at each power of two, so a loop must come back to it. */
+    size_t depth = 0;
     for (const tally_frame *frame = top; frame != bottom; frame = frame->private_previous) {
-        if (!frame || frame == frame->private_previous)
+        if (!frame || frame == seen)
             tl_abort("the root frames are corrupt: a frame was pushed twice, or popped out of order");
+        depth++;
+        seen = depth & (depth - 1) ? seen : frame;
         if (frame->private_count == SCANNER) {
             const tally_scanner *scanner = (const tally_scanner *)frame;
             scanner->private_scan(scanner->private_data, visit, context);

@@ -81,7 +81,9 @@ void tally_copy(tally_mutator *m, void *object, tally_slot *to, const tally_slot
     bool backwards = (uintptr_t)to - (uintptr_t)from < count * sizeof *to;
     for (size_t n = 0; n < count; n++) {
         size_t i = backwards ? count - 1 - n : n;
-        store_if_new(m, object, &to[i], tally_load(&from[i]));
+        void *value = tally_load(&from[i]);
+        tl_host_acquire((void *)(uintptr_t)&from[i]);
+        store_if_new(m, object, &to[i], value);
     }
 }
 

@@ -21,6 +21,9 @@ void tl_verify_object(const tl_mutator *m, const tl_object *object, const char *
         !is_type(m->heap, tl_header_type(tl_header_of(object))))
         tl_abort("%p is %s, but it is not an object", (const void *)object, use);
     tl_header header = tl_header_of(object);
+    if (header & TL_SHARED &&
+        (header & TL_LARGE ? tl_large_of(object)->heap : tl_chunk_of(object)->heap) != m->heap)
+        tl_abort("the object at %p is %s, but it belongs to another heap", (const void *)object, use);
     if (header & TL_FREED)
         tl_abort("missing root or barrier: the \"%s\" at %p is %s, but it was freed",
                  tl_name_of(m->heap, object), (const void *)object, use);

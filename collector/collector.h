@@ -65,6 +65,7 @@ typedef struct tl_epochs {
     uint64_t began;   /* When the last one did. */
     uint64_t entries; /* Applied since the last one ended. */
     bool changed;     /* Those entries, or the reports, changed anything. */
+    bool cramped;     /* The decrements' list could not grow. It is not tried again in this epoch. */
     bool early;       /* Buffers are being applied ahead of their epoch. */
     tl_link buffers;  /* Taken from the queue, oldest first. */
     size_t cursor;    /* In the due decrements. */
@@ -265,10 +266,11 @@ typedef struct tl_collector {
 
     /* What the collector does when it has no memory for its own records. Each errs towards keeping objects.
      */
-    bool lossy;          /* Some counts are too high for good, so each full collection marks. */
-    bool spills_unknown; /* `spilled` lacks some, so a count that has spilled never comes down. */
-    bool holds_unknown;  /* `holds` lacks some, so nothing may be freed by marking. */
-    bool crippled;       /* A fork left an update unlogged, so nothing shared may be freed at all. */
+    bool lossy;             /* Some counts are too high for good, so each full collection marks. */
+    bool spills_unknown;    /* `spilled` lacks some, so a count that has spilled never comes down. */
+    bool immortals_unknown; /* `holds` lacks some, so marking walks the heap for them. */
+    uint64_t holds_unknown; /* How many `holds` lacks. No marking begins until they are gone. */
+    bool crippled;          /* A fork left an update unlogged, so nothing shared may be freed at all. */
 
     _Alignas(TL_LINE) pthread_mutex_t lock;
     uint32_t lock_waiters;      /* The thread makes way for these between slices. */

@@ -93,9 +93,22 @@ void tl_hold(tl_collector *c, tl_object *object, uint64_t amount) {
     tl_map_entry *entry = tl_map_insert(&c->heap->memory, &c->holds, object);
     if (entry)
         entry->value += (int64_t)amount;
+    else if (tl_is_immortal(tl_header_of(object)))
+        c->immortals_unknown = true;
     else
-        c->holds_unknown = true;
+        c->holds_unknown += amount;
     tl_count_root(c, object, amount, TL_ANCHOR_HELD);
+}
+
+/* Returns whether the object may have no hold left. */
+static bool drop_hold(tl_collector *c, tl_map_entry *entry) {
+    if (!entry)
+        c->holds_unknown--;
+    else if (--entry->value)
+        return false;
+    else
+        tl_map_remove(&c->holds, entry);
+    return true;
 }
 
 void tl_unhold(tl_collector *c, tl_object *object) {
@@ -103,8 +116,12 @@ void tl_unhold(tl_collector *c, tl_object *object) {
     if (!entry && !c->holds_unknown)
         tl_abort("the \"%s\" at %p was released more often than it was retained", tl_name_of(c->heap, object),
                  (void *)object);
-    bool last = !entry || !--entry->value;
-    if (entry && last)
-        tl_map_remove(&c->holds, entry);
-    tl_decrement(c, object, last ? TL_ANCHOR_HELD : TL_ANCHOR_LOST, 0);
+    tl_decrement(c, object, drop_hold(c, entry) ? TL_ANCHOR_HELD : TL_ANCHOR_LOST, 0);
+}
+
+void tl_hold_forget(tl_collector *c, const tl_object *object) {
+    /* With no entry, its retain may be still to come, so it cannot be taken for one that went unrecorded. */
+    tl_map_entry *entry = tl_map_find(&c->holds, object);
+    if (entry)
+        drop_hold(c, entry);
 }

@@ -27,6 +27,9 @@ bool tl_count_root(tl_collector *c, tl_object *object, uint64_t amount, tl_ancho
 void tl_hold(tl_collector *c, tl_object *object, uint64_t amount);
 void tl_unhold(tl_collector *c, tl_object *object);
 
+/* For a hold whose decrement is lost: marking no longer starts from it. */
+void tl_hold_forget(tl_collector *c, const tl_object *object);
+
 _Noreturn void tl_abort_corrupt(tl_collector *c, const tl_object *object) TL_COLD;
 void tl_decrement_slow(tl_collector *c, tl_object *object, tl_anchor key, tl_label from);
 

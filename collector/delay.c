@@ -29,9 +29,10 @@ static bool grow(tl_collector *c, tl_delayed *delayed, size_t more) {
     size_t before = delayed->decrements.capacity;
     if (delayed->decrements.count + more <= before)
         return true;
-    bool grown = TL_RESERVE(&c->heap->memory, delayed->decrements, delayed->decrements.count + more);
+    c->epochs.cramped = c->epochs.cramped ||
+                        !TL_RESERVE(&c->heap->memory, delayed->decrements, delayed->decrements.count + more);
     tl_logs_account(c->heap, (int64_t)((delayed->decrements.capacity - before) * sizeof(tl_late)));
-    return grown;
+    return !c->epochs.cramped;
 }
 
 bool tl_delay_reserve(tl_collector *c, tl_delayed *delayed, size_t more) {
@@ -43,9 +44,10 @@ void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *targ
     if (TL_UNLIKELY(c->crippled || (c->epochs.early && merge(c, delayed, source, target))))
         return;
     if (!grow(c, delayed, 1)) {
-        /* The count stays too high. That frees nothing early, and marking frees the object in the end, unless
-         * it was a hold that went. */
+        /* The count stays too high. That frees nothing early, and marking frees the object in the end. */
         c->lossy = true;
+        if (source == TL_FROM_HOLD)
+            tl_hold_forget(c, target);
         return;
     }
     tl_delay_unchecked(delayed, source, target);

@@ -104,7 +104,7 @@ static void end(tl_collector *c) {
              "epoch %" PRIu64 " applied %" PRIu64 " updates and %zu roots; %zu suspects wait", epochs->done,
              epochs->entries, epochs->roots, c->suspects.count);
     epochs->entries = 0;
-    epochs->changed = false;
+    epochs->changed = epochs->cramped = false;
 }
 
 bool tl_epoch_step(tl_collector *c) {

@@ -28,7 +28,9 @@ typedef struct pipeline {
 } pipeline;
 
 static void push(tl_collector *c, tl_object *object) {
-    c->marking.overflowed |= !TL_PUSH(&c->heap->memory, c->marking.stack, object);
+    tl_marking *marking = &c->marking;
+    if (!marking->overflowed || marking->stack.count < marking->stack.capacity)
+        marking->overflowed |= !TL_PUSH(&c->heap->memory, marking->stack, object);
 }
 
 TL_INLINE void grey(tl_collector *c, tl_object *object, tl_header header) {
@@ -148,6 +150,12 @@ void tl_marking_begin(tl_collector *c) {
 bool tl_marking_epoch_begins(tl_collector *c) {
     if (c->marking.phase != TL_MARKING_ASKED)
         return false;
+    /* A hold that goes unrecorded from here on is shaded when it is counted. */
+    if (c->holds_unknown) {
+        c->marking.phase = TL_MARKING_NONE;
+        tl_pacing_search_done(c, 0, 0);
+        return false;
+    }
     c->marking.phase = TL_MARKING_ROOTS;
     c->marking.black ^= TL_MARK;
     c->search.shading = true;
@@ -155,15 +163,22 @@ bool tl_marking_epoch_begins(tl_collector *c) {
     return true;
 }
 
+static void shade_if_immortal(tl_object *object, tl_header header, void *context) {
+    tl_collector *c = context;
+    if (tl_is_immortal(header) && (header & TL_MARK) != c->marking.black)
+        grey(c, object, header);
+}
+
 static size_t shade_holds(tl_collector *c) {
     for (size_t i = 0; i < c->holds.capacity; i++) {
         tl_object *object = c->holds.entries[i].key;
-        tl_header header = object ? tl_header_of(object) : 0;
-        if (tl_is_immortal(header) && (header & TL_MARK) != c->marking.black)
-            grey(c, object, header);
-        else if (object && tl_is_white(c, header))
+        if (object && tl_is_white(c, tl_header_of(object)))
             tl_marking_shade(c, object, TL_ANCHOR_HELD);
+        else if (object)
+            shade_if_immortal(object, tl_header_of(object), c);
     }
+    if (c->immortals_unknown)
+        tl_walk_all(c->heap->space, shade_if_immortal, c);
     return c->holds.capacity + 1;
 }
 
@@ -242,10 +257,6 @@ size_t tl_marking_step(tl_collector *c) {
         if (!tl_walk_slice(c->heap->space, &marking->walk, TL_SLICE, sweep, c))
             end(c);
         return TL_SLICE;
-    }
-    if (c->holds_unknown && marking->phase == TL_MARKING_TRACE) {
-        end(c); /* For good: no marking begins once a hold has gone unrecorded. */
-        return 1;
     }
     if (marking->phase == TL_MARKING_TRACE)
         return decide(c);

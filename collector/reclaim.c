@@ -26,7 +26,9 @@ typedef struct frees {
 } frees;
 
 static bool push(tl_collector *c, tl_object *object, tl_chore chore) {
-    return TL_PUSH(&c->heap->memory, c->reclaim.stack, (uintptr_t)object + chore);
+    /* A request that fails is slow, so after one the stack makes do until the heap has been walked. */
+    bool full = c->reclaim.overflowed && c->reclaim.stack.count == c->reclaim.stack.capacity;
+    return !full && TL_PUSH(&c->heap->memory, c->reclaim.stack, (uintptr_t)object + chore);
 }
 
 /* A count of one, which no edge stands for, keeps a noted object until its fate is known. A weak read may
@@ -145,7 +147,7 @@ static void finish_free(tl_collector *c, tl_object *object, tl_header header, fr
     freed->bytes += tl_object_bytes(object, header);
     if (header & TL_DOOMED)
         freed->uncounted++;
-    else if (TL_UNLIKELY(c->marking.phase == TL_MARKING_SWEEP) && (header & TL_MARK) != c->marking.black)
+    else if (tl_is_white(c, header) && !c->search.shading) /* A sweep found its holder. */
         freed->swept++;
 
     header |= TL_FREED;
@@ -262,7 +264,7 @@ static size_t free_small(tl_collector *c, size_t work, frees *freed) {
             reclaim->exposed |= !tl_may_cycle(types, header);
             TL_SCAN_HOT(types, object, header, &work, drop_edge, p);
         }
-        if (TL_UNLIKELY(header & (TL_DOOMED | TL_LABELLED) || c->marking.phase == TL_MARKING_SWEEP)) {
+        if (TL_UNLIKELY((header & (TL_DOOMED | TL_LABELLED | TL_MARK)) != c->marking.black)) {
             finish_free(c, object, header, freed);
         } else {
             header &= ~TL_LARGE; /* Which it is not, as the compiler can now see. */

@@ -17,6 +17,7 @@ tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header) {
         return NULL;
     }
     tl_space_advise(space, large, total);
+    large->heap = heap;
     large->bytes = bytes;
     large->header = header | TL_LARGE;
     tl_list_init(&large->suspect_link);

@@ -7,6 +7,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #if defined(TALLY_TESTING) && TALLY_TESTING
 tl_test_hooks tl_test;
@@ -18,22 +19,78 @@ tl_test_hooks tl_test;
 /* From here up, fresh pages from the kernel are a cheaper source of zeros than memset. */
 #define LAZY_ZERO_BYTES (4 * TL_MIB)
 
+static void *map_aligned(size_t bytes, size_t alignment) {
+    size_t page = (size_t)sysconf(_SC_PAGESIZE), slack = tl_excess(alignment, page);
+    char *start = mmap(NULL, bytes + slack, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (start == MAP_FAILED)
+        return NULL;
+    size_t before = slack ? -(uintptr_t)start % alignment : 0;
+    if (before)
+        munmap(start, before);
+    if (before < slack)
+        munmap(start + before + bytes, slack - before);
+    return start + before;
+}
+
 #if TALLY_JEMALLOC
 #include <jemalloc/jemalloc.h>
 
+/* jemalloc's own hooks never unmap, not even the metadata of an arena that is destroyed. These do, so that a
+ * heap gives back its address space too. A hook returns false for success. */
+#define UNUSED __attribute__((unused))
+
+static void *map_extent(UNUSED extent_hooks_t *hooks, void *address, size_t bytes, size_t alignment,
+                        bool *zero, bool *commit, UNUSED unsigned arena) {
+    void *extent = address ? NULL : map_aligned(bytes, alignment);
+    if (extent)
+        *zero = *commit = true;
+    return extent;
+}
+
+static bool unmap_extent(UNUSED extent_hooks_t *hooks, void *address, size_t bytes, UNUSED bool committed,
+                         UNUSED unsigned arena) {
+    return munmap(address, bytes);
+}
+
+static void destroy_extent(extent_hooks_t *hooks, void *address, size_t bytes, bool committed,
+                           unsigned arena) {
+    (void)unmap_extent(hooks, address, bytes, committed, arena);
+}
+
+/* Mappings split and merge with no call. */
+static bool split_extent(UNUSED extent_hooks_t *hooks, UNUSED void *address, UNUSED size_t bytes,
+                         UNUSED size_t first, UNUSED size_t second, UNUSED bool committed,
+                         UNUSED unsigned arena) {
+    return false;
+}
+
+static bool merge_extents(UNUSED extent_hooks_t *hooks, UNUSED void *first, UNUSED size_t first_bytes,
+                          UNUSED void *second, UNUSED size_t second_bytes, UNUSED bool committed,
+                          UNUSED unsigned arena) {
+    return false;
+}
+
+static const extent_hooks_t extent_hooks = {.alloc = map_extent,
+                                            .dalloc = unmap_extent,
+                                            .destroy = destroy_extent,
+                                            .split = split_extent,
+                                            .merge = merge_extents};
+
+static void command_arena(const tl_memory *memory, const char *command, void *value, size_t bytes) {
+    char name[64];
+    (void)snprintf(name, sizeof name, "arena.%u.%s", memory->arena, command);
+    (void)mallctl(name, NULL, NULL, value, bytes);
+}
+
 static bool create_arena(tl_memory *memory) {
-    size_t size = sizeof memory->arena;
-    if (mallctl("arenas.create", &memory->arena, &size, NULL, 0))
+    size_t size = sizeof memory->arena, most_at_once = 4 * TL_CHUNK_BYTES;
+    const extent_hooks_t *hooks = &extent_hooks;
+    if (mallctl("arenas.create", &memory->arena, &size, (void *)&hooks, sizeof(void *)))
         return false;
+    command_arena(memory, "retain_grow_limit", &most_at_once, sizeof most_at_once);
     /* With no thread cache, nothing of the arena outlives it. */
     memory->flags = (int)(MALLOCX_ARENA(memory->arena) | MALLOCX_TCACHE_NONE);
     return true;
-}
-
-static void command_arena(const tl_memory *memory, const char *command) {
-    char name[64];
-    (void)snprintf(name, sizeof name, "arena.%u.%s", memory->arena, command);
-    (void)mallctl(name, NULL, NULL, NULL, 0);
 }
 
 static void *arena_alloc(const tl_memory *memory, size_t bytes, size_t alignment, bool zero) {
@@ -44,7 +101,7 @@ static void *arena_alloc(const tl_memory *memory, size_t bytes, size_t alignment
 #define arena_free(memory, pointer) dallocx(pointer, (memory)->flags)
 #else
 #define create_arena(memory) true
-#define command_arena(memory, command) ((void)0)
+#define command_arena(memory, command, value, bytes) ((void)0)
 #define arena_alloc(memory, bytes, alignment, zero) NULL
 #define arena_resize(memory, old, bytes) NULL
 #define arena_free(memory, pointer) ((void)0)
@@ -63,7 +120,7 @@ bool tl_memory_init(tl_memory *memory, tally_error *error) {
 
 void tl_memory_destroy(tl_memory *memory) {
     if (has_arena(memory))
-        command_arena(memory, "destroy");
+        command_arena(memory, "destroy", NULL, 0);
 }
 
 static bool refuse(size_t bytes) {
@@ -123,15 +180,10 @@ void *tl_chunk_map(tl_memory *memory) {
         return placed;
     if (has_arena(memory))
         return arena_alloc(memory, TL_CHUNK_BYTES, TL_CHUNK_BYTES, false);
-    char *start = mmap(NULL, 2 * TL_CHUNK_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (start == MAP_FAILED)
-        return NULL;
-    size_t before = -(uintptr_t)start % TL_CHUNK_BYTES;
-    if (before)
-        munmap(start, before);
-    munmap(start + before + TL_CHUNK_BYTES, TL_CHUNK_BYTES - before);
-    tl_checker_add_chunk(start + before, TL_CHUNK_BYTES);
-    return start + before;
+    void *chunk = map_aligned(TL_CHUNK_BYTES, TL_CHUNK_BYTES);
+    if (chunk)
+        tl_checker_add_chunk(chunk, TL_CHUNK_BYTES);
+    return chunk;
 }
 
 void tl_chunk_unmap(tl_memory *memory, void *chunk) {
@@ -149,7 +201,7 @@ void tl_chunk_unmap(tl_memory *memory, void *chunk) {
 
 void tl_memory_purge(tl_memory *memory) {
     if (has_arena(memory))
-        command_arena(memory, "purge");
+        command_arena(memory, "purge", NULL, 0);
 #ifdef __GLIBC__
     else
         malloc_trim(0);

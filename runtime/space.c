@@ -118,6 +118,7 @@ void tl_space_advise(const tl_space *space, void *address, size_t bytes) {
 void tl_space_add_chunk(tl_space *space, void *memory, unsigned node) {
     tl_space_advise(space, memory, TL_CHUNK_BYTES);
     tl_chunk *chunk = memset(memory, 0, sizeof(tl_chunk));
+    chunk->heap = space->heap;
     chunk->node = node % TL_NODES;
     chunk->empty = TL_CHUNK_BLOCKS - 1;
     pthread_mutex_lock(&space->lock);

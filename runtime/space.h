@@ -60,6 +60,7 @@ typedef struct tl_block {
 /* The start of a chunk. It fills block 0, which holds no objects. */
 typedef struct tl_chunk {
     tl_block blocks[TL_CHUNK_BLOCKS];
+    const tally_heap *heap;
     struct tl_chunk *next;
     unsigned node;
     unsigned empty; /* How many of its blocks. Under the space's lock. */
@@ -69,9 +70,9 @@ typedef struct tl_chunk {
 typedef struct tl_large {
     tl_link link;         /* Under the space's lock. */
     tl_link suspect_link; /* The collector's, as is the label. */
+    const tally_heap *heap;
     size_t bytes;
     uint32_t label;
-    uint32_t unused[3];
     tl_header header;
 } tl_large;
 

@@ -125,5 +125,6 @@ void tl_value_show_bytes(uint64_t bytes, char *text, size_t size) {
     size_t steps = 0;
     for (; bytes && bytes % TL_KIB == 0 && prefixes[steps]; steps++)
         bytes /= TL_KIB;
-    snprintf(text, size, "%" PRIu64 "%.1s", bytes, steps ? &prefixes[steps - 1] : "");
+    char prefix[] = {(char)(steps ? prefixes[steps - 1] : 0), 0};
+    snprintf(text, size, "%" PRIu64 "%s", bytes, prefix);
 }
