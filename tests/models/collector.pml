@@ -8,9 +8,10 @@
 #define PUBLICATION_RULES(X) X(no_birth_count) X(no_batch_counts) X(no_batch_log)
 #define SEARCH_RULES(X) X(no_shade) X(no_root_shade) X(no_validate) X(no_inner) X(no_rescan) X(no_repeat)
 #define MARKING_RULES(X) X(no_everyone) X(no_black_birth) X(no_counted_shade)
-#define REGION_RULES(X) X(no_region_wait) X(no_region_keep) X(no_region_relabel) X(no_region_pin) X(no_limbo) X(no_form_sum)
+#define REGION_RULES(X) X(no_region_wait) X(no_region_keep) X(no_region_relabel) X(no_region_pin) \
+    X(no_limbo) X(no_form_sum)
 #define SPLIT_RULES(X) X(no_split_inside) X(no_split_keep) X(no_split_validate) X(no_merge_provisional)
-#define WEAK_RULES(X) X(no_weak_stamp) X(no_weak_veto) X(no_stamp_exchange) X(no_stamp_since) X(no_spoil) X(no_late_shade)
+#define WEAK_RULES(X) X(no_weak_stamp) X(no_weak_veto) X(no_stamp_exchange) X(no_spoil) X(no_late_shade)
 #define WITNESSES(X) \
     X(witness_count) X(witness_published) X(witness_trial) X(witness_marking) X(witness_region) X(witness_split) \
     X(witness_cleared) X(witness_revival)
@@ -81,7 +82,8 @@ inline do_chore() {
 }
 
 #define WITH_ENTRIES ((len(logs[0]) > 0) | (len(logs[1]) > 0) << 1)
-#define APPLICABLE (phase == INCREMENTING -> (due[0] > 0) | (due[1] > 0) << 1 : (early && IS_FREE -> WITH_ENTRIES : 0))
+#define WITH_DUE ((due[0] > 0) | (due[1] > 0) << 1)
+#define APPLICABLE (phase == INCREMENTING -> WITH_DUE : (early && IS_FREE -> WITH_ENTRIES : 0))
 #define EARLY_REPORTS (((fresh[0] > 0) | (fresh[1] > 0) << 1) & ~roots_counted)
 #define IS_SPLITTABLE(l) (MEMBERS_OF(l) & ~freed && (region_count[l] > 0 || MEMBERS_OF(l) & noted))
 #define SPLITTABLE (IS_SPLITTABLE(1) << 1 | IS_SPLITTABLE(2) << 2 | IS_SPLITTABLE(3) << 3)
@@ -104,11 +106,18 @@ end:
         :: d_step { phase == INCREMENTING && !due[0] && !due[1] -> end_epoch() }
         :: lazy && IS_FREE && HAS_CHORE -> d = 1
 
-        :: splits_left && IS_FREE && !DYING && SPLITTABLE -> PICK(a, SPLITTABLE); d_step { split_begin(a) }
+        :: splits_left && IS_FREE && !DYING && SPLITTABLE ->
+            PICK(a, SPLITTABLE);
+            if :: b = 1 :: true fi;
+            d_step { split_begin(a, b) }
         :: splitting -> PICK(a, split_unread); d_step { split_read(a) }
 
-        :: trials && IS_FREE && (MAY_SEARCH || search == GROW) && VISITABLE -> PICK(a, VISITABLE); d_step { visit(a) }
-        :: IS_FREE && (search == GROW || search == RECORD) -> PICK(a, members & ~recorded); d_step { record(a) }
+        :: trials && IS_FREE && (MAY_SEARCH || search == GROW) && VISITABLE ->
+            PICK(a, VISITABLE);
+            d_step { visit(a) }
+        :: IS_FREE && (search == GROW || search == RECORD) ->
+            PICK(a, members & ~recorded);
+            d_step { record(a) }
         :: d_step { IS_FREE && search == VALIDATE && IS_VALIDATED ->
                     blacken_members(); WHEN(!(white & noted)) search_decided() END }
 
@@ -116,7 +125,8 @@ end:
         :: IS_FREE && search == TRACE && grey -> PICK(a, grey); d_step { scan_grey(a) }
 
         :: d_step { IS_FREE && MAY_DECIDE && !(white & noted) -> search_decided() }
-        :: d_step { IS_FREE && MAY_DECIDE && white & noted && round < MOST_ROUNDS -> open_verdict(white & noted, 1) }
+        :: d_step { IS_FREE && MAY_DECIDE && white & noted && round < MOST_ROUNDS ->
+                    open_verdict(white & noted, 1) }
         :: noted && IS_FREE && UNREFERENCED & noted && round < MOST_ROUNDS ->
             PICK(a, UNREFERENCED & noted);
             d_step { open_verdict(BIT(a), 0) }

@@ -45,7 +45,8 @@ inline apply(t, affordable, rescans) {
     logs[t]?entry;
     source = FIELD(entry, 1);
     target = FIELD(entry, 3);
-    printf("an entry of thread %d is applied: kind %d, (%d, %d, %d)\n", t, FIELD(entry, 0), source, FIELD(entry, 2), target);
+    printf("an entry of thread %d is applied: kind %d, (%d, %d, %d)\n",
+           t, FIELD(entry, 0), source, FIELD(entry, 2), target);
     if
     :: FIELD(entry, 0) == REGION -> region_form((entry & 14), FIELD(entry, 1), affordable)
     :: FIELD(entry, 0) == OPERATION ->

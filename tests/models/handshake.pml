@@ -56,6 +56,7 @@ inline leave_blocked() {
             fi
         }
     od;
+    WHEN(word & ASKED && !no_poll_after_hold) poll = 1 END;
     atomic { WHEN(!no_catch_up) own_epoch = EPOCH_OF(word) - (word & ASKED -> 1 : 0) END; word = 0 }
 }
 
@@ -70,21 +71,18 @@ inline leave_blocking() {
 
 inline safepoint() {
     WHEN(!no_clear_first) poll = 0 END;
-    do
-    :: word = state;
-       WHEN(no_clear_first) poll = 0 END;
-       WHEN(!(word & ASKED)) break END;
-       WHEN(held)
-           enter_blocked(0);
-           leave_blocking();
-           WHEN(no_poll_after_hold) break END
-       OTHERWISE
-           answer(word);
-           state = state & ~ASKED;
-           atomic { assert(unanswered > 0); unanswered-- }
-           break
-       fi
-    od;
+    word = state;
+    WHEN(no_clear_first) poll = 0 END;
+    WHEN(word & ASKED)
+        WHEN(held)
+            enter_blocked(0);
+            leave_blocking()
+        OTHERWISE
+            answer(word);
+            state = state & ~ASKED;
+            atomic { assert(unanswered > 0); unanswered-- }
+        fi
+    END;
     word = 0
 }
 
@@ -123,7 +121,9 @@ inline ask() {
     do
     :: !listed -> break
     :: else ->
-        WHEN(!was_asked && (everyone || !(word & STANDING) || word & DETACHED)) atomic { unanswered++; was_asked = 1 } END;
+        WHEN(!was_asked && (everyone || !(word & STANDING) || word & DETACHED))
+            atomic { unanswered++; was_asked = 1 }
+        END;
         atomic {
             WHEN(state == word || no_ask_exchange)
                 state = epoch << 6 | mark | word & (BLOCKED | DETACHED) | (was_asked -> ASKED : STANDING);

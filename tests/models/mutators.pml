@@ -110,7 +110,8 @@ inline answer(t) {
         a = has[t]
     fi;
     d_step {
-        printf("thread %d answers with roots %d %d %d, blocked %d\n", t, HAS(a, 1), 2 * HAS(a, 2), 3 * HAS(a, 3), b);
+        printf("thread %d answers with roots %d %d %d, blocked %d\n",
+               t, HAS(a, 1), 2 * HAS(a, 2), 3 * HAS(a, 3), b);
         roots_left = roots_left - SIZE(a & ~(standing[t] | offered[t]));
         sleeps_left = sleeps_left - b;
         asleep = asleep | b << t;

@@ -61,7 +61,7 @@ inline region_form(set, edges, affordable) {
     source = FIRST(set);
     target = (SIZE(set) == 2 -> source + 1 : source);
     if
-    :: !(set & LABELLED) ->
+    :: affordable && !(set & LABELLED) ->
         merge(source, target);
         region_count[label[source]] = (no_form_sum -> 1 : region_count[label[source]] - edges)
     :: else ->
@@ -112,10 +112,11 @@ inline attend_dead(l) {
 /* A split reads one slot at a time, while threads store. `splitting` is the set of live members. */
 byte split_unread, split_edge[4];
 
-inline split_begin(l) {
+/* A region that does not pay is scattered instead: it loses its labels, and no part is made. */
+inline split_begin(l, scatters) {
     printf("the region of %d splits\n", l);
     splits_left--;
-    splitting = MEMBERS_OF(l) & ~freed;
+    splitting = (scatters -> 0 : MEMBERS_OF(l) & ~freed);
     split_unread = splitting;
     EACH(each) {
         WHEN(label[each] == l)

@@ -4,6 +4,7 @@
  * the last that was applied. Each atomic operation on it, or on the verdict, is a step. */
 #define CLEARED 3
 #define CONDEMNED(round) (CLEARED + (round))
+#define IS_UNAPPLIED(state) (state == 1 || state == 2)
 #define MOST_ROUNDS 3
 
 #define OPEN 0
@@ -62,10 +63,10 @@ inline continue_read(t) {
 
 inline age_stamps() {
     EACH(each) {
-        WHEN(weak[each] == 1 && search == DECIDE && !no_stamp_since) ADD(read_since_validation, each) END;
-        WHEN(weak[each] == 1 || weak[each] == 2) weak[each]-- END
+        WHEN(weak[each] == 1 && search == DECIDE) ADD(read_since_validation, each) END;
+        WHEN(IS_UNAPPLIED(weak[each])) weak[each]-- END
     }
-    for (thread : 0 .. 1) { WHEN(seen[thread] == 1 || seen[thread] == 2) seen[thread]-- END }
+    for (thread : 0 .. 1) { WHEN(IS_UNAPPLIED(seen[thread])) seen[thread]-- END }
     skip
 }
 
@@ -88,7 +89,7 @@ inline condemn(object) {
     if
     :: by_search && !HAS(white, object)
     :: else ->
-        WHEN(!no_weak_stamp && (weak[object] == 1 || weak[object] == 2 || (by_search && HAS(read_since_validation, object))))
+        WHEN(!no_weak_stamp && (IS_UNAPPLIED(weak[object]) || (by_search && HAS(read_since_validation, object))))
             was_read = 1;
             WHEN(by_search && IN_TRIAL) blacken(object) END;
             WHEN(by_search && !IN_TRIAL) shade(object) END
@@ -128,7 +129,7 @@ inline clear(object) {
 }
 
 /* The weak reference itself may be freed, but only after the epoch of its last read. */
-#define IS_FORGETTABLE(o) (weak[o] != 1 && weak[o] != 2 && reading[0] != o && reading[1] != o)
+#define IS_FORGETTABLE(o) (!IS_UNAPPLIED(weak[o]) && reading[0] != o && reading[1] != o)
 #define FORGETTABLE (noted & (IS_FORGETTABLE(1) << 1 | IS_FORGETTABLE(2) << 2 | IS_FORGETTABLE(3) << 3))
 
 inline forget(object) {
