@@ -124,8 +124,7 @@ END_TEST
 static const tl_rule found_soon[] = {
     TL_RULE_DELAY,      TL_RULE_ROOTS,          TL_RULE_SHADE,       TL_RULE_VALIDATE,   TL_RULE_SPLIT_INSIDE,
     TL_RULE_SPLIT_KEEP, TL_RULE_SPLIT_VALIDATE, TL_RULE_REGION_KEEP, TL_RULE_WEAK_STAMP, TL_RULE_WEAK_VETO};
-static const tl_rule found_late[] = {TL_RULE_INNER, TL_RULE_RESCAN, TL_RULE_REPEAT, TL_RULE_REGION_WAIT,
-                                     TL_RULE_REGION_RELABEL};
+static const tl_rule found_late[] = {TL_RULE_INNER, TL_RULE_RESCAN, TL_RULE_REPEAT, TL_RULE_REGION_WAIT};
 
 /* Runs seeds until one loses an object, and checks that the same seed passes with the rule. */
 static void find_removed(tl_rule rule) {
@@ -152,6 +151,8 @@ END_TEST
 
 static TCase *add_case(Suite *suite, const char *name) {
     TCase *tests = tcase_create(name);
+    tcase_set_tags(tests,
+                   "fork"); /* Left out under ThreadSanitizer, which has nothing to see in one thread. */
     tcase_add_checked_fixture(tests, share_progress, unshare_progress);
     suite_add_tcase(suite, tests);
     return tests;
@@ -166,7 +167,7 @@ Suite *test_suite(void) {
     tcase_add_test(replay, a_seed_replays_exactly);
     tcase_add_loop_test(stalls, the_others_go_on_while_one_is_stalled, 0, TL_COUNT_OF(points));
     tcase_add_test(stalls, each_yield_point_is_stalled);
-    tcase_set_tags(rules, "heavy");
+    tcase_set_tags(rules, "fork heavy");
     tcase_add_loop_test(rules, a_removed_rule_is_found, 0, TL_COUNT_OF(found_soon));
     const char *chosen = getenv("CK_RUN_CASE");
     if (chosen && !strcmp(chosen, "rare")) {

@@ -15,20 +15,16 @@
 #define MOST_TURNS 2000000
 #define STALL_TURNS 2000
 
-/* The sanitizers must be told of each change of stack. */
+/* ASan must be told of each change of stack. */
 #define WEAK __attribute__((weak))
 void __sanitizer_start_switch_fiber(void **fake_stack, const void *bottom, size_t bytes) WEAK;
 void __sanitizer_finish_switch_fiber(void *fake_stack, const void **old_bottom, size_t *old_bytes) WEAK;
-void *__tsan_get_current_fiber(void) WEAK;
-void *__tsan_create_fiber(unsigned flags) WEAK;
-void __tsan_destroy_fiber(void *fiber) WEAK;
-void __tsan_switch_to_fiber(void *fiber, unsigned flags) WEAK;
 
 typedef struct coroutine {
     ucontext_t context;
     const void *stack;
     size_t stack_bytes;
-    void *fake_stack, *tsan;
+    void *fake_stack;
     unsigned valgrind;
     unsigned weight;
     size_t stalled_until;
@@ -90,8 +86,6 @@ static void switch_to(unsigned next) {
     the.current = next;
     if (__sanitizer_start_switch_fiber)
         __sanitizer_start_switch_fiber(from->finished ? NULL : &from->fake_stack, to->stack, to->stack_bytes);
-    if (__tsan_switch_to_fiber)
-        __tsan_switch_to_fiber(to->tsan, 0);
     swapcontext(&from->context, &to->context);
     arrive();
 }
@@ -177,7 +171,6 @@ static void enter(void) {
 static void prepare(coroutine *actor, char *stack) {
     *actor = (coroutine){.stack = stack, .stack_bytes = STACK_BYTES};
     actor->valgrind = VALGRIND_STACK_REGISTER(stack, stack + STACK_BYTES);
-    actor->tsan = __tsan_create_fiber ? __tsan_create_fiber(0) : NULL;
     getcontext(&actor->context);
     actor->context.uc_stack = (stack_t){.ss_sp = stack, .ss_size = STACK_BYTES};
     makecontext(&actor->context, enter, 0);
@@ -196,7 +189,6 @@ void scheduler_run(unsigned actors, void (*act)(unsigned actor), void (*check)(v
     the.check = check;
     the.stall = stall;
     the.trace = trace;
-    the.all[HOST].tsan = __tsan_get_current_fiber ? __tsan_get_current_fiber() : NULL;
     for (unsigned i = 0; i < actors; i++)
         prepare(&the.all[i], stacks + i * STACK_BYTES);
     change_speeds();
@@ -207,10 +199,7 @@ void scheduler_run(unsigned actors, void (*act)(unsigned actor), void (*check)(v
     tl_test.yield = NULL;
     tl_test.wait = NULL;
 
-    for (unsigned i = 0; i < actors; i++) {
+    for (unsigned i = 0; i < actors; i++)
         VALGRIND_STACK_DEREGISTER(the.all[i].valgrind);
-        if (__tsan_destroy_fiber)
-            __tsan_destroy_fiber(the.all[i].tsan);
-    }
     free(stacks);
 }

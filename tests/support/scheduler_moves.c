@@ -215,7 +215,7 @@ static void juggle(world_mutator *me) {
         shadow_node *moved = source->edges[edge];
         shadow_set_root(shadow_of(me), me->row + 1, moved);
         world_store(me, source, edge, NULL, WORLD_PLAIN);
-        if (shadow_has_slots(moved) && scheduler_one_in(4))
+        if (shadow_has_slots(moved) && scheduler_one_in(2))
             world_store(me, moved, !moved->edges[1], moved, WORLD_PLAIN);
         linger(me, false);
         if (scheduler_one_in(2)) {
@@ -231,8 +231,12 @@ static void juggle(world_mutator *me) {
 static void graft(world_mutator *me) {
     shadow_node *target = scheduler_one_in(2) ? world_alloc(me, SHADOW_PAIR) : any_value(me);
     shadow_set_root(shadow_of(me), me->row + 1, target);
+    if (scheduler_one_in(2))
+        linger(me, false);
     shadow_node *source = wander(me);
     world_store(me, source, source && !source->edges[1], target, WORLD_PLAIN);
+    if (scheduler_one_in(2))
+        world_drop_all(me);
 }
 
 /* Replaces a part of the heap that every thread can reach with a ring that nothing else holds. */
@@ -315,10 +319,16 @@ static const struct {
 
 _Static_assert(TL_COUNT_OF(moves) <= WORLD_MOVES, "each move has a weight");
 
+/* Roots shade, and so cover for most faults of a barrier. These moves seldom leave any. */
+static bool is_stealthy(void (*make)(world_mutator *me)) {
+    return make == juggle || make == graft || make == plant || make == prune;
+}
+
 void world_choose_moves(world *w) {
+    bool stealthy = scheduler_one_in(4);
     unsigned rarity = 2 + 2 * scheduler_below(2);
     for (size_t i = 0; i < TL_COUNT_OF(moves); i++) {
-        bool chosen = moves[i].always || scheduler_one_in(rarity);
+        bool chosen = stealthy ? is_stealthy(moves[i].make) : moves[i].always || scheduler_one_in(rarity);
         w->weights[i] = chosen ? moves[i].weight * (1 + scheduler_below(3)) : 0;
         w->total_weight += w->weights[i];
     }

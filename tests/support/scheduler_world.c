@@ -9,7 +9,7 @@
 #include <sys/mman.h>
 
 /* Addresses decide the order of the collector's hash tables, so objects always come from here. This range is
- * free under every sanitizer and under valgrind. */
+ * free under ASan and under valgrind. */
 #define FIXED_MEMORY ((char *)0x40000000)
 #define FIXED_BYTES (64 * TL_MIB)
 
