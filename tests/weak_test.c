@@ -161,7 +161,7 @@ static void read_until_cleared(tally_mutator *m, void *table) {
     for (size_t left = TARGETS, round = 0; left; round++) {
         /* A read keeps its target for a while, so each ring is left alone for a different time. */
         for (size_t ring = 0; ring < TARGETS; ring++) {
-            if (!gone[ring] && round % (ring % 16 + 1 + round / 32))
+            if (!gone[ring] && round % (ring % 16 + 1 + round / 8))
                 continue;
             size_t id = (round + ring) % RING;
             held = tally_weak_get(m, tally_load(&weak[ring * RING + id]));
@@ -174,9 +174,9 @@ static void read_until_cleared(tally_mutator *m, void *table) {
                 require(is_node(at, (id + i) % RING));
         }
         held = NULL;
-        tally_collect_async(vm.heap);
-        for (uint64_t epoch = vm_stat("epochs"); vm_stat("epochs") == epoch;)
-            make_garbage(m, 20);
+        uint64_t epoch = vm_stat("epochs");
+        make_garbage(m, 20);
+        await(m, (tally_collect_async(vm.heap), vm_stat("epochs") > epoch));
     }
     tally_roots_pop(m, &frame);
     shared_add(readers_done, 1);
