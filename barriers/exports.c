@@ -1,7 +1,15 @@
 /* An exported copy of each inline function, and the layout that they rely on. */
 #define TALLY_NO_INLINE
 #define TALLY_FAST_DEFINE
+#include "runtime/checkers.h"
 #include "runtime/object.h"
+
+/* A host's TSan sees the inline one, but must be told of this one. */
+void *tally_load(const tally_slot *slot) {
+    void *value = TL_ACQUIRE(slot->private_word); /* Pairs with the exchange of a store. */
+    tl_host_acquire((void *)(uintptr_t)slot);
+    return value;
+}
 
 const tally_layout *tally_jit_layout(void) {
     static const tally_layout layout = {

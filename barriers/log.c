@@ -134,7 +134,7 @@ void tl_log_renew(tl_mutator *m, tl_buffer_kind kind) {
     m->buffer->kind = kind;
     m->fast.log_next = m->buffer->words;
     m->log_end = m->buffer->words + TL_BUFFER_WORDS;
-    m->fast.log_end = m->heap->options.verify ? m->fast.log_next : m->log_end;
+    m->fast.log_end = m->heap->options.verify || tl_host_has_tsan() ? m->fast.log_next : m->log_end;
     if (kind == TL_BUFFER_ENTRIES)
         tl_pace_nudge(m->heap);
 }

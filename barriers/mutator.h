@@ -28,7 +28,7 @@ typedef struct tl_mutator {
     uint64_t epoch; /* The last handshake that it answered. What it does now belongs to the next. */
     tl_header mark; /* The TL_MARK bit of the objects that it publishes. */
     struct tl_buffer *buffer;
-    void **log_end;   /* As fast.log_end, which verify mode sets so that the inline path never logs. */
+    void **log_end;   /* As fast.log_end, unless every store must take the slow path. */
     tl_objects batch; /* ROOM TO PUBLISH: it has a place for every private object, so a store cannot fail. */
     tl_map holds;     /* Retains less releases that did not fit in fast.holds. */
     uint64_t objects; /* Published since the last hand-over. */

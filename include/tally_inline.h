@@ -111,9 +111,11 @@ TALLY_INLINE void *tally_alloc(tally_mutator *m, tally_type type, size_t bytes) 
     return tally_alloc_slow(m, type, bytes);
 }
 
+#ifndef TALLY_FAST_DEFINE
 TALLY_INLINE void *tally_load(const tally_slot *slot) {
     return __atomic_load_n(&slot->private_word, __ATOMIC_ACQUIRE); /* Pairs with the exchange of a store. */
 }
+#endif
 
 TALLY_INLINE void tally_store(tally_mutator *m, void *object, tally_slot *slot, void *value) {
     if (TALLY_LIKELY(!tally_fast_state(object))) {

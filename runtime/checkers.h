@@ -50,14 +50,18 @@ TL_INLINE void tl_tsan_acquire(void *address) {
 
 /* A hand-over through the library's own atomics, which TSan misses only if the library was built without it.
  * When it was built with it these do nothing, so that they cannot hide a race in the library. */
+TL_INLINE bool tl_host_has_tsan(void) {
+    return !TL_TSAN_BUILD && TL_UNLIKELY(__tsan_release);
+}
+
 TL_INLINE void tl_host_release(void *address) {
-    if (!TL_TSAN_BUILD)
-        tl_tsan_release(address);
+    if (tl_host_has_tsan())
+        __tsan_release(address);
 }
 
 TL_INLINE void tl_host_acquire(void *address) {
-    if (!TL_TSAN_BUILD)
-        tl_tsan_acquire(address);
+    if (tl_host_has_tsan())
+        __tsan_acquire(address);
 }
 
 #endif
