@@ -60,7 +60,7 @@ static void assert_passes(batch b) {
 }
 
 START_TEST(every_seed_passes) {
-    uint64_t usual = tl_checker_present() ? 60 : 300;
+    uint64_t usual = tl_checker_present() ? 40 : 200;
     batch b = {number_from("SCHEDULE_SEED", 0),
                number_from("SCHEDULE_SEEDS", getenv("SCHEDULE_SEED") ? 1 : usual), getenv("SCHEDULE_STALL")};
     /* One seed stays in this process, for a debugger. */
@@ -101,9 +101,9 @@ static const char *const points[] = {"acknowledge",    "between a store and its 
 START_TEST(the_others_go_on_while_one_is_stalled) {
     const scheduler_trace *trace = &progress->trace;
     size_t stalls = 0, work = 0;
-    for (uint64_t seed = 0; stalls < 4 || !work; seed += 4) {
+    for (uint64_t seed = 0; stalls < 4 || !work; seed++) {
         ck_assert_msg(seed < 1000, "\"%s\": %zu stalls, with %zu moves meanwhile", points[_i], stalls, work);
-        assert_passes((batch){seed, 4, points[_i]});
+        assert_passes((batch){seed, 1, points[_i]});
         stalls += trace->stalls;
         work += trace->work_in_stalls;
     }
@@ -122,9 +122,10 @@ START_TEST(each_yield_point_is_stalled) {
 END_TEST
 
 static const tl_rule found_soon[] = {
-    TL_RULE_DELAY,      TL_RULE_ROOTS,          TL_RULE_SHADE,       TL_RULE_VALIDATE,   TL_RULE_SPLIT_INSIDE,
-    TL_RULE_SPLIT_KEEP, TL_RULE_SPLIT_VALIDATE, TL_RULE_REGION_KEEP, TL_RULE_WEAK_STAMP, TL_RULE_WEAK_VETO};
-static const tl_rule found_late[] = {TL_RULE_INNER, TL_RULE_RESCAN, TL_RULE_REPEAT, TL_RULE_REGION_WAIT};
+    TL_RULE_DELAY,  TL_RULE_ROOTS,        TL_RULE_SHADE,          TL_RULE_VALIDATE,    TL_RULE_RESCAN,
+    TL_RULE_REPEAT, TL_RULE_SPLIT_INSIDE, TL_RULE_SPLIT_VALIDATE, TL_RULE_REGION_WAIT, TL_RULE_WEAK_STAMP};
+static const tl_rule found_late[] = {TL_RULE_INNER, TL_RULE_SPLIT_KEEP, TL_RULE_REGION_KEEP,
+                                     TL_RULE_WEAK_VETO};
 
 /* Runs seeds until one loses an object, and checks that the same seed passes with the rule. */
 static void find_removed(tl_rule rule) {

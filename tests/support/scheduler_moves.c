@@ -326,6 +326,7 @@ static bool is_stealthy(void (*make)(world_mutator *me)) {
 
 void world_choose_moves(world *w) {
     bool stealthy = scheduler_one_in(4);
+    w->least_moves = stealthy ? 30 : 100; /* Each of those is many calls. */
     unsigned rarity = 2 + 2 * scheduler_below(2);
     for (size_t i = 0; i < TL_COUNT_OF(moves); i++) {
         bool chosen = stealthy ? is_stealthy(moves[i].make) : moves[i].always || scheduler_one_in(rarity);

@@ -190,7 +190,9 @@ static void act(unsigned actor) {
     if (actor == WORLD_MUTATORS)
         be_collector();
     else
-        be_mutator(&the.mutators[actor], actor == 2 && scheduler_one_in(2) ? 0 : 100 + scheduler_below(200));
+        be_mutator(&the.mutators[actor], actor == 2 && scheduler_one_in(2)
+                                             ? 0
+                                             : the.least_moves + scheduler_below(2 * the.least_moves));
 }
 
 void world_run(uint64_t seed, const char *stall, scheduler_trace *trace) {

@@ -46,7 +46,7 @@ typedef struct world {
     tally_type types[SHADOW_WEAK];
     world_mutator mutators[WORLD_MUTATORS];
     tally_handle *handles[WORLD_ROOTS];
-    unsigned weights[WORLD_MOVES], total_weight;
+    unsigned weights[WORLD_MOVES], total_weight, least_moves;
     unsigned working; /* Mutators with moves still to make. */
     size_t placed;    /* Bytes of the fixed addresses that are taken. */
     bool has_wide, is_short_of_memory, over;
