@@ -17,7 +17,7 @@ static void read_back(Thread *t, Value datum, Buffer *written) {
 }
 
 /* An error unwinds to here. Only the first reading may have one. */
-static void read_all(Thread *t, void *port) {
+static void read_all(Thread *t, Port *port) {
     static Buffer written;
     static bool reading_back;
     if (setjmp(t->unwind)) {
@@ -33,18 +33,20 @@ static void read_all(Thread *t, void *port) {
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
-    enum { INPUTS_PER_HEAP = 1000 }; /* Symbols are never freed. */
+    enum { INPUTS_PER_HEAP = 5000 }; /* Symbols are never freed. */
     static Vm vm;
+    static Thread thread;
     static unsigned inputs;
     if (inputs++ % INPUTS_PER_HEAP == 0) {
-        if (vm.heap)
+        if (vm.heap) {
+            thread_detach(&thread);
             vm_destroy(&vm);
+        }
         vm = (Vm){0};
-        if (!vm_create(&vm, NULL))
+        thread = (Thread){.vm = &vm};
+        if (!vm_create(&vm, NULL) || !thread_attach(&thread))
             abort();
     }
-    Port port = {.fd = NO_FILE, .buffer = {(char *)data, size, size}};
-    if (thread_start(&vm, read_all, &port) || !vm_wait(&vm))
-        abort();
+    read_all(&thread, &(Port){.fd = NO_FILE, .buffer = {(char *)data, size, size}});
     return 0;
 }

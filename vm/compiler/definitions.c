@@ -92,7 +92,8 @@ static void declare_define(Compiler *c, Value form, Body *body) {
 static void declare_syntax(Compiler *c, Value form, Body *body) {
     check_form(c, form, 3, 3);
     prepare_to_define(c, body, element(form, 1), true);
-    bind(c, element(form, 1), body->scope, (Binding){.macro = make_macro(c, element(form, 2), body->scope)});
+    bind_name(c, element(form, 1), body->scope,
+              (Binding){.macro = make_macro(c, element(form, 2), body->scope)});
 }
 
 /* The forms that begin, cond-expand or include splices in. */
@@ -131,9 +132,9 @@ void bind_definition_forms(Compiler *c) {
                  {"include", declare_splice},
                  {"include-ci", declare_splice}};
     for (size_t i = 0; i < COUNT_OF(forms); i++)
-        bind(c, symbol_named(c, forms[i].name), &c->library,
-             (Binding){.declare = forms[i].declare,
-                       .expand = forms[i].declare == declare_splice ? expand_splice : NULL});
+        bind_name(c, symbol_named(c, forms[i].name), &c->library,
+                  (Binding){.declare = forms[i].declare,
+                            .expand = forms[i].declare == declare_splice ? expand_splice : NULL});
 }
 
 static Variable *variable_of(Compiler *c, const Body *body, int index) {

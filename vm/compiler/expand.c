@@ -200,8 +200,8 @@ static Node *expand_let(Compiler *c, Value form, Scope *outer) {
 static Node *expand_syntax_bindings(Compiler *c, Value form, Scope *outer, bool recursive) {
     Scope *scope = make_scope(c, outer);
     for (Value rest = bindings_of(c, form); rest != NIL; rest = cdr(rest))
-        bind(c, car(car(rest)), scope,
-             (Binding){.macro = make_macro(c, element(car(rest), 1), recursive ? scope : outer)});
+        bind_name(c, car(car(rest)), scope,
+                  (Binding){.macro = make_macro(c, element(car(rest), 1), recursive ? scope : outer)});
     return expand_body(c, cdr(cdr(form)), scope);
 }
 
@@ -239,5 +239,5 @@ void bind_expression_forms(Compiler *c) {
                  {"syntax-error", expand_syntax_error},
                  {"define-library", refuse_library}};
     for (size_t i = 0; i < COUNT_OF(forms); i++)
-        bind(c, symbol_named(c, forms[i].name), &c->library, (Binding){.expand = forms[i].expand});
+        bind_name(c, symbol_named(c, forms[i].name), &c->library, (Binding){.expand = forms[i].expand});
 }

@@ -53,7 +53,7 @@ Scope *make_scope(Compiler *c, Scope *outer) {
     return scope;
 }
 
-Binding *bind(Compiler *c, Value identifier, Scope *scope, Binding binding) {
+Binding *bind_name(Compiler *c, Value identifier, Scope *scope, Binding binding) {
     if (!is_identifier(identifier))
         bad_syntax(c, identifier, "expected an identifier, but got");
     if (scope == &c->library && name_of(identifier)[0] != '%')
@@ -66,7 +66,7 @@ Binding *bind(Compiler *c, Value identifier, Scope *scope, Binding binding) {
 Variable *bind_variable(Compiler *c, Value identifier, Scope *scope) {
     if (table_get(&c->bindings, identifier, scope))
         bad_syntax(c, identifier, "a variable is bound twice:");
-    Binding *binding = bind(c, identifier, scope, (Binding){0});
+    Binding *binding = bind_name(c, identifier, scope, (Binding){0});
     return binding->variable = make_variable(c, name_of(identifier));
 }
 
@@ -75,7 +75,7 @@ Global *bind_global(Compiler *c, Value identifier, Scope *scope) {
     bool in_library = scope == &c->library;
     if (binding && binding->global && binding->global->in_library == in_library)
         return binding->global;
-    Global *global = bind(c, identifier, scope, (Binding){.global = NEW(c, Global)})->global;
+    Global *global = bind_name(c, identifier, scope, (Binding){.global = NEW(c, Global)})->global;
     global->name = name_of(identifier);
     global->in_library = in_library;
     if (in_library)

@@ -58,7 +58,7 @@ Value make_alias(Compiler *c, Value name, Scope *scope);
 Value strip(Compiler *c, Value datum);
 
 Scope *make_scope(Compiler *c, Scope *outer);
-Binding *bind(Compiler *c, Value identifier, Scope *scope, Binding binding);
+Binding *bind_name(Compiler *c, Value identifier, Scope *scope, Binding binding);
 Variable *bind_variable(Compiler *c, Value identifier, Scope *scope);
 Global *bind_global(Compiler *c, Value identifier, Scope *scope);
 /* NULL if it is not bound. */

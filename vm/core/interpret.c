@@ -92,11 +92,12 @@ INLINE bool are_small(Value a, Value b) {
 }
 
 // clang-format off
+// NOLINTBEGIN(bugprone-macro-parentheses): some arguments are operators.
 #define X (fp[pc->x])
 #define Y (fp[pc->y])
 #define Z (fp[pc->z])
 #define K (pc->k)
-#define DISPATCH() goto *pc->handler // NOLINT(bugprone-macro-parentheses)
+#define DISPATCH() goto *pc->handler
 #define NEXT() do { pc++; DISPATCH(); } while (0)
 #define GIVE(value) do { Value given = (value); fp[pc->to] = given; NEXT(); } while (0)
 #define JUMP() do { pc = (const Instruction *)((const char *)pc + pc->jump); DISPATCH(); } while (0)
@@ -130,7 +131,7 @@ INLINE bool are_small(Value a, Value b) {
 /* `overflows` works on the tagged words of two fixnums, and leaves a tagged word in `n`. */
 #define OPERATOR(name, op, second, operator, overflows) \
     op_##name: { \
-        Value a = X, b = second; intptr_t n; \
+        Value a = X, b = (second); intptr_t n; \
         if (LIKELY((bits(a) & bits(b) & 1) && !(overflows))) GIVE((Value)n); \
         SAVE(); \
         if (is_flonum(a) && is_flonum(b)) GIVE(make_flonum(t, MORTAL, flonum_of(a) operator flonum_of(b))); \
@@ -142,6 +143,7 @@ INLINE bool are_small(Value a, Value b) {
         GIVE(arithmetic(t, OP_##name, X, Y));
 #define UPDATE(name, needed, update) \
     op_##name: t->statistics.updates[OP_##name - OP_RETAIN_GENERAL]++; if (needed) update(m, X); NEXT();
+// NOLINTEND(bugprone-macro-parentheses)
 // clang-format on
 
 INLINE const char *who_compares(const char *c_operator) {

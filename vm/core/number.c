@@ -200,7 +200,7 @@ static void format_flonum(Buffer *out, double x) {
     *end = 0;
     int count = (int)(end - digits);
     const char *sign = signbit(x) ? "-" : "", *zeros = "00000000000000000000";
-    if (exponent < -7 || exponent >= 21)
+    if (exponent < -3 || exponent >= 21)
         buffer_format(out, "%s%c.%se%d", sign, digits[0], count > 1 ? digits + 1 : "0", exponent);
     else if (exponent < 0)
         buffer_format(out, "%s0.%.*s%s", sign, -exponent - 1, zeros, digits);

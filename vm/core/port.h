@@ -33,14 +33,14 @@ Value port_create(Thread *t, Lifetime lifetime, unsigned flags, int fd);
 Value port_open(Thread *t, const char *path, unsigned flags);
 void port_close(Thread *t, Port *port);
 /* Tells Tally how much memory the port has taken. */
-void port_charge(Thread *t, Value port);
+void port_charge(Thread *t, Value object);
 
 /* These are safepoints, since a file may block. */
 bool port_fill(Thread *t, Port *port, size_t bytes); /* Whether that many bytes could be had. */
 int32_t port_peek(Thread *t, Port *port);            /* A character, or PORT_END. */
 int32_t port_next(Thread *t, Port *port);
-void port_write(Thread *t, Value port, const char *bytes, size_t count);
+void port_write(Thread *t, Value object, const char *bytes, size_t count);
 void port_flush(Thread *t, Port *port);
-void port_flush_quietly(Thread *t, Value port); /* It takes the lock itself. */
+void port_flush_quietly(Thread *t, Value object); /* It takes the lock itself. */
 
 #endif

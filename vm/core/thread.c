@@ -36,12 +36,28 @@ static void thread_ended(Vm *vm, const Statistics *statistics) {
     pthread_mutex_unlock(&vm->lock);
 }
 
-static void run_attached(Launch *launch) {
-    Thread *t = &launch->thread;
-    t->registers[REGISTER_DYNAMIC] = t->registers[REGISTER_WINDERS] = t->registers[REGISTER_MUTEXES] = NIL;
-    t->registers[REGISTER_THREAD] = t->registers[REGISTER_FRAMES] = t->registers[REGISTER_STOP] = FALSE;
+bool thread_attach(Thread *t) {
+    t->m = tally_attach(t->vm->heap);
+    if (!t->m)
+        return false;
+    Value *registers = t->registers;
+    registers[REGISTER_DYNAMIC] = registers[REGISTER_WINDERS] = registers[REGISTER_MUTEXES] = NIL;
+    registers[REGISTER_THREAD] = registers[REGISTER_FRAMES] = registers[REGISTER_STOP] = FALSE;
     stack_create(t);
     tally_roots_push(t->m, &t->base, NULL, 0);
+    return true;
+}
+
+void thread_detach(Thread *t) {
+    stack_destroy(t);
+    tally_detach(t->m);
+    free(t->text.bytes);
+    free(t->work.bytes);
+    table_clear(&t->seen);
+}
+
+static void run_attached(Launch *launch) {
+    Thread *t = &launch->thread;
     switch (setjmp(t->unwind)) {
     case 0:
         launch->body(t, launch->data);
@@ -53,25 +69,20 @@ static void run_attached(Launch *launch) {
     default:
         break;
     }
-    stack_destroy(t);
-    tally_detach(t->m);
 }
 
 static void *thread_main(void *data) {
     Launch *launch = data;
     Thread *t = &launch->thread;
     Vm *vm = t->vm;
-    t->m = tally_attach(vm->heap);
-    if (t->m) {
+    if (thread_attach(t)) {
         run_attached(launch);
+        thread_detach(t);
     } else {
         fputs("tally-scheme: error: out of memory for a new thread\n", stderr);
         vm_stop(vm, 1);
     }
     Statistics statistics = t->statistics;
-    free(t->text.bytes);
-    free(t->work.bytes);
-    table_clear(&t->seen);
     free(launch);
     thread_ended(vm, &statistics);
     return NULL;

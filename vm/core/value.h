@@ -105,10 +105,10 @@ INLINE bool is_fixnum(Value v) {
     return bits(v) & 1;
 }
 INLINE bool is_pair(Value v) {
-    return !((bits(v) - TAG_PAIR) & TAG_MASK);
+    return !(((uintptr_t)v - TAG_PAIR) & TAG_MASK);
 }
 INLINE bool is_flonum(Value v) {
-    return !((bits(v) - TAG_FLONUM) & TAG_MASK);
+    return !(((uintptr_t)v - TAG_FLONUM) & TAG_MASK);
 }
 INLINE bool is_number(Value v) {
     return is_fixnum(v) || is_flonum(v);

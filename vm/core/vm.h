@@ -146,6 +146,10 @@ bool vm_create(Vm *vm, tally_error *error);
 /* No thread may be left. */
 void vm_destroy(Vm *vm);
 
+/* For the calling OS thread. `t` is zero but for its `vm`. Returns false if there is no memory. */
+bool thread_attach(Thread *t);
+void thread_detach(Thread *t);
+
 typedef void ThreadBody(Thread *t, void *data);
 
 /* Runs `body` on a new OS thread that is attached to the heap. Returns 0 or an errno. */

@@ -37,6 +37,7 @@ PRIMITIVE("-", 1, MANY) {
     return fold(t, OP_SUBTRACT, fixnum(0), args, count);
 }
 
+// NOLINTBEGIN(bugprone-macro-parentheses): `relation` is an operator.
 #define COMPARISON(name, relation)                                                                           \
     PRIMITIVE(name, 1, MANY) {                                                                               \
         bool holds = true;                                                                                   \
@@ -45,6 +46,8 @@ PRIMITIVE("-", 1, MANY) {
             holds &= compare_numbers(t, name, args[i - 1], args[i]) relation 0;                              \
         return boolean(holds);                                                                               \
     }
+
+// NOLINTEND(bugprone-macro-parentheses)
 
 // clang-format off
 COMPARISON("=", ==)

@@ -63,6 +63,7 @@ static Value convert_string(Thread *t, Value string, CaseFn *convert) {
     return result;
 }
 
+// NOLINTBEGIN(bugprone-macro-parentheses): `relation` is an operator.
 #define ORDER(name, compare, convert, relation)                                                              \
     PRIMITIVE(name, 1, MANY) {                                                                               \
         bool holds = true;                                                                                   \
@@ -70,6 +71,7 @@ static Value convert_string(Thread *t, Value string, CaseFn *convert) {
             holds &= compare(t, args[i - 1], args[i], convert) relation 0;                                   \
         return boolean(holds);                                                                               \
     }
+// NOLINTEND(bugprone-macro-parentheses)
 #define CHAR_CLASS(name, test)                                                                               \
     PRIMITIVE(name, 1, 1) {                                                                                  \
         return boolean(test(char_arg(t, args[0])));                                                          \
