@@ -5,6 +5,8 @@
 
 #include "runtime/testing.h"
 
+#include <sched.h>
+
 void tl_pace_ring(tally_heap *heap, bool urgent) {
     tl_pace *pace = heap->pace;
     __atomic_add_fetch(&pace->bell, 1, __ATOMIC_SEQ_CST);
@@ -25,6 +27,13 @@ void tl_pace_nudge(tally_heap *heap) {
         tl_pace_ring(heap, true);
 }
 
+int tl_pace_note_cpu(const tl_mutator *m) {
+    int cpu = sched_getcpu();
+    if (!m->served && TL_READ(m->heap->pace->last_cpu) != cpu)
+        TL_WRITE(m->heap->pace->last_cpu, cpu);
+    return cpu;
+}
+
 void tl_pace_report(tl_mutator *m) {
     tally_heap *heap = m->heap;
     tl_pace *pace = heap->pace;
@@ -32,6 +41,7 @@ void tl_pace_report(tl_mutator *m) {
     uint64_t pressure = __atomic_add_fetch(&pace->pressure, bytes, __ATOMIC_SEQ_CST);
     uint64_t epoch_at = __atomic_load_n(&pace->epoch_at, __ATOMIC_SEQ_CST); /* Pairs with tl_pacing_epoch. */
     m->unreported = 0;
+    tl_pace_note_cpu(m);
     if (pressure >= epoch_at && pressure - bytes < epoch_at)
         tl_pace_ring(heap, false);
     if (pressure > TL_READ(pace->slow_at) || (tl_pace_crowded(heap) && tl_pace_work_due(pace))) {

@@ -37,8 +37,9 @@ typedef struct tl_pace {
     uint32_t running;    /* Mutators that are not blocked. */
     uint32_t waiters;    /* On `progress`. */
     uint32_t offers;     /* Times that a mutator offered to help. */
-    int last_cpu;        /* Where a mutator last took a block. */
+    int last_cpu;        /* Where a mutator last ran. */
     bool near_limit;     /* The embedder has been told. */
+    bool wants_chunk;    /* Empty blocks are running out. */
     bool starved;        /* A log buffer could not be allocated. */
     uint64_t trim_until; /* Collections up to this one end with a trim. */
 } tl_pace;
@@ -58,6 +59,9 @@ void tl_pace_ring(tally_heap *heap, bool urgent);
 
 /* Says that an epoch should follow in due course. */
 void tl_pace_nudge(tally_heap *heap);
+
+/* Returns the CPU that the thread is on, and tells the collector. */
+int tl_pace_note_cpu(const tl_mutator *m);
 
 /* Adds the mutator's pressure to the heap's, and has it check its pace at its next safepoint if need be. */
 void tl_pace_report(tl_mutator *m);

@@ -14,49 +14,49 @@
 /* A larger region's members do not go in the log itself. */
 #define MOST_LOGGED_MEMBERS 1024
 
-/* What is seldom needed while a batch is gathered. A leaf is no member: it is shared as soon as it is found.
- */
+/* What is seldom needed while a batch is gathered. */
 typedef struct batch {
     tl_mutator *m;
     unsigned edge_flags;
     size_t more_edges; /* Among the members, besides those by which they were found. */
     bool cyclic;       /* One of those leads back to a scanned member, as one does in every cycle. */
-    size_t leaves, bytes;
 } batch;
 
 typedef struct gathering {
     batch *batch;
     const tally_fast_tags *tags;
     const tl_type *types;
-    tl_object **end;   /* Of the members so far. */
-    tl_object *source; /* The member that is being scanned. */
-    tl_header found;   /* What goes in the header of an object that is first found from it. */
+    tl_object **end;    /* Of the members so far, which fill the thread's list from its start. */
+    tl_object **leaves; /* They are no members, and fill it from its end. */
+    tl_object *source;  /* The member that is being scanned. */
+    tl_header found;    /* What goes in the header of an object that is first found from it. */
 } gathering;
 
-/* Enters a finished header, and the object's cell in its block's map. Returns the cell's bytes. */
-TL_INLINE size_t tl_share(tl_object *object, tl_header header) {
+/* Enters a finished header. Returns the object's byte in its block's map, for the caller to set. */
+TL_INLINE uint8_t *share(tl_object *object, tl_header header, size_t *bytes) {
     tl_block *block = tl_block_of(object);
-    size_t cell_bytes = block->cell_bytes;
-    uint8_t *byte = tl_map_byte(block, object);
+    uint8_t *byte = tl_own_map_byte(block, object);
+    *bytes += block->own_cell_bytes;
     block->published++;
     tl_set_header(object, header);
+    return byte;
+}
+
+TL_INLINE void enter_in_map(uint8_t *byte) {
     TL_RELEASE(*byte, TL_CELL_SHARED); /* Pairs with the collector's walks. */
-    return cell_bytes;
 }
 
 TL_INLINE void enlist(gathering *g, tl_object *object, tl_header header) {
-    header = tl_header_type(header) | g->found;
-    if (tl_is_leaf(g->types, header)) {
-        g->batch->bytes += tl_share(object, header | TL_SHARED);
-        g->batch->leaves++;
-    } else {
-        tl_set_header(object, header | IN_BATCH);
-        *g->end++ = object; /* ROOM TO PUBLISH */
-    }
+    bool leaf = tl_is_leaf(g->types, header);
+    tl_set_header(object, tl_header_type(header) | g->found);
+    if (leaf) /* ROOM TO PUBLISH */
+        *--g->leaves = object;
+    else
+        *g->end++ = object;
 }
 
 TL_INLINE void count_again(batch *b, const tl_type *types, tl_object *target, tl_header header) {
-    b->more_edges++;
+    b->more_edges += !tl_is_leaf(types, header);
     b->cyclic |= header & SCANNED && tl_may_cycle(types, header);
     if (TL_LIKELY(tl_header_count(header) < TL_COUNT_MAX))
         header += TL_ONE;
@@ -118,21 +118,40 @@ static void log_region(tl_mutator *m, tl_object **members, size_t count, size_t 
 
 static __attribute__((noinline)) size_t share_with_surplus(tl_mutator *m, tl_object *object,
                                                            tl_header header) {
-    size_t bytes = tl_share(object, tl_header_with_anchor(header & ~BORROWED, TL_ANCHOR_LOST) | TL_SHARED);
+    size_t bytes = 0;
+    enter_in_map(
+        share(object, tl_header_with_anchor(header & ~BORROWED, TL_ANCHOR_LOST) | TL_SHARED, &bytes));
     tl_log_operation(m, TL_OP_TOUCH, tl_header_anchor(header), object);
     return bytes;
 }
 
+/* Each write to a map waits for the next object's loads. Its address takes long to work out, and a CPU that
+ * lets no load pass an earlier store, as some hypervisors insist, would stall on each. */
+TL_INLINE void share_all(tl_mutator *m, tl_object **objects, tl_object **end, uint8_t **unset,
+                         size_t *bytes) {
+    for (; objects < end; objects++) {
+        tl_header header = tl_header_of(*objects);
+        if (TL_UNLIKELY(header & SURPLUS)) {
+            *bytes += share_with_surplus(m, *objects, header);
+            continue;
+        }
+        uint8_t *byte = share(*objects, (header & ~BORROWED) | TL_SHARED, bytes);
+        enter_in_map(*unset);
+        *unset = byte;
+    }
+}
+
 static size_t publish(tl_mutator *m, tl_object *object, tl_anchor anchor, unsigned edge_flags) {
     const tally_heap *heap = m->heap;
-    tl_object **members = m->batch.items;
+    tl_object **members = m->batch.items, **top = members + m->batch.capacity;
+    const tl_header found = IN_BATCH | TL_ONE | m->mark;
     batch b = {.m = m, .edge_flags = edge_flags};
-    gathering g = {&b,      &m->fast.tags, heap->types.table,
-                   members, NULL,          tl_header_with_anchor(TL_ONE | m->mark, anchor)};
+    gathering g = {
+        &b, &m->fast.tags, heap->types.table, members, top, NULL, tl_header_with_anchor(found, anchor)};
     enlist(&g, object, tl_header_of(object));
     for (tl_object **next = members; next < g.end; next++) {
         g.source = *next;
-        g.found = tl_header_with_anchor(TL_ONE | m->mark, tl_key(g.source, heap->options.colors));
+        g.found = tl_header_with_anchor(found, tl_key(g.source, heap->options.colors));
         tl_header header = tl_header_of(g.source);
         size_t work = 0;
         if (TL_UNLIKELY(heap->options.verify))
@@ -141,15 +160,14 @@ static size_t publish(tl_mutator *m, tl_object *object, tl_anchor anchor, unsign
         TL_SCAN_HOT(g.types, g.source, header, &work, count_edge, g);
     }
 
-    size_t count = (size_t)(g.end - members), bytes = b.bytes;
-    for (size_t i = 0; i < count; i++) {
-        tl_header header = tl_header_of(members[i]);
-        bytes += TL_UNLIKELY(header & SURPLUS) ? share_with_surplus(m, members[i], header)
-                                               : tl_share(members[i], (header & ~BORROWED) | TL_SHARED);
-    }
+    size_t count = (size_t)(g.end - members), bytes = 0;
+    uint8_t none, *unset = &none;
+    share_all(m, g.leaves, top, &unset, &bytes);
+    share_all(m, members, g.end, &unset, &bytes);
+    enter_in_map(unset);
     if (TL_UNLIKELY(wants_region(&heap->options, &b, count)))
         log_region(m, members, count, count - 1 + b.more_edges);
-    account(m, count + b.leaves, bytes);
+    account(m, count + (size_t)(top - g.leaves), bytes);
     TL_YIELD("publish");
     return bytes;
 }
@@ -169,7 +187,12 @@ tl_header tl_born_header(const tl_mutator *m, tally_type type, bool immortal) {
 }
 
 void tl_publish_born(tl_mutator *m, tl_object *object, tl_header header, bool immortal) {
-    account(m, 1, header & TL_LARGE ? tl_large_of(object)->bytes + sizeof header : tl_share(object, header));
+    size_t bytes = 0;
+    if (header & TL_LARGE)
+        bytes = tl_large_of(object)->bytes + sizeof header;
+    else
+        enter_in_map(share(object, header, &bytes));
+    account(m, 1, bytes);
     if (immortal) {
         TL_WRITE(m->heap->has_immortals, true);
         tl_log_operation(m, TL_OP_IMMORTAL, 0, object);

@@ -39,7 +39,7 @@ void *tally_exchange(tally_mutator *mutator, void *object, tally_slot *slot, voi
     tl_object *target = counted(m, value);
     unsigned flags = 0;
     if (target && !(tl_header_of(target) & TL_SHARED)) {
-        __builtin_prefetch(slot, 1);
+        tl_prefetch_to_write((uintptr_t)slot);
         tl_publish_from(m, target, object);
         flags = TL_EDGE_COUNTED;
     }

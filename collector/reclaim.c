@@ -11,7 +11,7 @@ typedef struct dropped {
 } dropped;
 
 /* Decrements whose targets are being fetched. A slice ends with none left. */
-#define RING (4 * TL_AHEAD)
+#define RING (4U * TL_AHEAD)
 typedef struct pipeline {
     tl_collector *c;
     dropped *ring;
@@ -226,6 +226,27 @@ static __attribute__((noinline)) size_t do_chore(tl_collector *c, frees *freed) 
     return work;
 }
 
+/* In two loops, so that no load follows a write to a map, whose address takes long to work out. */
+static void release_all(tl_collector *c, tl_object **objects, size_t count, frees *freed) {
+    tl_space *space = c->heap->space;
+    uint8_t *bytes[RING];
+    size_t cells = 0, total = 0;
+    for (size_t i = 0; i < count; i++) {
+        tl_block *block = tl_block_of(objects[i]);
+        total += block->cell_bytes - sizeof(tl_header);
+        if (TL_UNLIKELY(space->checked || tl_is_pending_source(c, objects[i]))) {
+            release(c, objects[i], 0);
+        } else {
+            bytes[cells++] = tl_map_byte(block, objects[i]);
+            tl_block_count_freed(space, block);
+        }
+    }
+    for (size_t i = 0; i < cells; i++)
+        tl_cell_set_free(bytes[i]);
+    freed->objects += count;
+    freed->bytes += total;
+}
+
 /* Frees small objects until the slice is spent, or the next chore is of another kind. An object whose last
  * reference goes is freed at once, while its header is at hand, unless its children would crowd the ring. */
 static size_t free_small(tl_collector *c, size_t work, frees *freed) {
@@ -234,6 +255,8 @@ static size_t free_small(tl_collector *c, size_t work, frees *freed) {
     const tl_header state = ~(TL_TYPE_MASK | TL_MARK | TL_ANCHOR_MASK);
     dropped ring[RING];
     pipeline p = {.c = c, .ring = ring};
+    tl_object *dead[RING];
+    size_t dead_count = 0;
     for (; work < TL_SLICE; work++) {
         tl_object *object;
         tl_header header;
@@ -267,13 +290,15 @@ static size_t free_small(tl_collector *c, size_t work, frees *freed) {
         if (TL_UNLIKELY((header & (TL_DOOMED | TL_LABELLED | TL_MARK)) != c->marking.black)) {
             finish_free(c, object, header, freed);
         } else {
-            header &= ~TL_LARGE; /* Which it is not, as the compiler can now see. */
-            freed->objects++;
-            freed->bytes += tl_object_bytes(object, header);
             tl_set_header(object, header | TL_FREED);
-            release(c, object, header);
+            dead[dead_count++] = object;
+            if (dead_count == RING) {
+                release_all(c, dead, dead_count, freed);
+                dead_count = 0;
+            }
         }
     }
+    release_all(c, dead, dead_count, freed);
     flush(&p);
     return work;
 }

@@ -4,6 +4,8 @@
 #include "collector/search.h"
 #include "runtime/checkers.h"
 #include "runtime/events.h"
+#include "threads/blocks.h"
+#include "threads/seat.h"
 #include "threads/topology.h"
 
 #include <errno.h>
@@ -124,7 +126,7 @@ static void learn_machine(tl_collector *c) {
     tl_fork_allow();
     if (tl_topology_nursery(topology))
         TL_WRITE(pace->nursery, tl_topology_nursery(topology));
-    TL_RELEASE(pace->topology, topology); /* Pairs with take_block. */
+    TL_RELEASE(pace->topology, topology); /* Pairs with threads/blocks.c. */
 }
 
 /* The sleeper's half of NO LOST WAKE-UP. */
@@ -153,9 +155,13 @@ static void *run(void *context) {
     tl_collector *c = context;
     tl_pace *pace = c->heap->pace;
     (void)pthread_setname_np(pthread_self(), "tally");
+    tl_seat seat = {0};
     for (uint32_t offers = 0; !TL_ACQUIRE(c->stopping);) {
         uint32_t bell = __atomic_load_n(&pace->bell, __ATOMIC_SEQ_CST);
+        if (TL_READ(pace->running) && !tl_pace_crowded(c->heap))
+            tl_seat_leave(&seat, TL_READ(pace->last_cpu));
         learn_machine(c);
+        tl_blocks_grow_ahead(c->heap);
         if (mutators_cope(c, &offers)) {
             sleep_until_rung(c, bell, WATCH_NS, false);
             continue;

@@ -12,6 +12,7 @@
  */
 #define QUARANTINE_BLOCKS 16
 
+_Static_assert(sizeof(tl_block) == 2 * (size_t)TL_LINE, "a line for the collector, and one for the owner");
 _Static_assert(sizeof(tl_chunk) <= TL_BLOCK_BYTES, "the descriptors fit in block 0");
 _Static_assert(sizeof(tl_large) % 16 == 0, "large objects are aligned to 16 bytes");
 
@@ -115,15 +116,21 @@ void tl_space_advise(const tl_space *space, void *address, size_t bytes) {
         madvise((void *)start, end - start, MADV_HUGEPAGE);
 }
 
-void tl_space_add_chunk(tl_space *space, void *memory, unsigned node) {
+void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, bool touch) {
     tl_space_advise(space, memory, TL_CHUNK_BYTES);
+    for (size_t offset = 0; touch && offset < TL_CHUNK_BYTES; offset += 4 * TL_KIB)
+        ((volatile char *)memory)[offset] = 0;
     tl_chunk *chunk = memset(memory, 0, sizeof(tl_chunk));
     chunk->heap = space->heap;
     chunk->node = node % TL_NODES;
     chunk->empty = TL_CHUNK_BLOCKS - 1;
     pthread_mutex_lock(&space->lock);
-    for (size_t i = 1; i < TL_CHUNK_BLOCKS; i++)
+    for (size_t i = 1; i < TL_CHUNK_BLOCKS; i++) {
+        chunk->blocks[i].resident = touch;
         tl_list_push_back(&space->empty[chunk->node], &chunk->blocks[i].link);
+    }
+    space->resident += touch ? chunk->empty : 0;
+    TL_WRITE(space->empties, space->empties + chunk->empty);
     chunk->next = space->chunks;
     TL_RELEASE(space->chunks, chunk); /* Pairs with tl_walk_begin. */
     if (space->chunk_bits) {
@@ -170,6 +177,7 @@ static tl_block *own(tl_space *space, tl_block *block, const void *owner) {
     TL_WRITE(block->owner, owner);
     block->next_owned = NULL;
     block->cursor = 0;
+    block->cold = true;
     restate(space, block, TL_BLOCK_OWNED);
     return block;
 }
@@ -179,6 +187,7 @@ static tl_block *claim_empty(tl_space *space, unsigned node) {
     tl_block *block = block_at(space->empty[node].next);
     tl_list_remove(&block->link);
     tl_chunk_of(block)->empty--;
+    TL_WRITE(space->empties, space->empties - 1);
     space->resident -= block->resident;
     space->fewest_resident = tl_min(space->fewest_resident, space->resident);
     return block;
@@ -188,10 +197,10 @@ static tl_block *claim_empty(tl_space *space, unsigned node) {
 static tl_block *format(tl_space *space, tl_block *block, unsigned size_class, const void *owner) {
     const tl_class *class = &space->classes[size_class];
     block->size_class = (uint8_t)size_class;
-    block->cell_bytes = class->cell_bytes;
+    block->own_cell_bytes = block->cell_bytes = class->cell_bytes;
     block->cells = class->cells;
-    block->first = class->first;
-    block->reciprocal = (uint32_t)(UINT32_MAX / class->cell_bytes + 1);
+    block->own_first = block->first = class->first;
+    block->own_reciprocal = block->reciprocal = (uint32_t)(UINT32_MAX / class->cell_bytes + 1);
     if (space->checked)
         tl_checker_allow(tl_block_map(block), TL_BLOCK_BYTES);
     memset(tl_block_map(block), TL_CELL_FREE, class->first - 16U);
@@ -286,6 +295,7 @@ static void make_empty(tl_space *space, tl_block *block) {
     else
         tl_list_push_front(list, &block->link);
     chunk->empty++;
+    TL_WRITE(space->empties, space->empties + 1);
     space->resident++;
     TL_SUB(space->heap->counters.heap_bytes, TL_BLOCK_BYTES);
 }

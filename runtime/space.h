@@ -53,6 +53,9 @@ typedef struct tl_block {
     /* The owner's. The block holds published - freed shared objects. */
     const void *owner;
     struct tl_block *next_owned;
+    uint32_t own_reciprocal; /* Copies, so that publishing reads no line that freeing writes. */
+    uint16_t own_cell_bytes, own_first;
+    bool cold; /* It has not been allocated in since it was taken. */
     uint32_t published;
     uint32_t cursor; /* The cells before this one have been offered since the nursery was last emptied. */
 } tl_block;
@@ -97,7 +100,8 @@ typedef struct tl_space {
     _Alignas(TL_LINE) pthread_mutex_t lock;
     tl_chunk *chunks;        /* Released, for walks. */
     tl_link empty[TL_NODES]; /* Resident blocks come first. */
-    size_t resident;         /* How many empty blocks are. */
+    size_t empties;          /* Any thread may read this one. */
+    size_t resident;         /* How many of them are. */
     size_t fewest_resident;  /* Since the last trim. That many were not needed. */
     tl_link large;
     tl_class classes[TL_CLASSES];
@@ -125,6 +129,12 @@ TL_INLINE tl_object *tl_block_object(const tl_block *block, size_t index) {
 /* The cell of an object, or of any address from its start to its end inclusive. */
 TL_INLINE size_t tl_cell_index(const tl_block *block, const void *address) {
     return ((uintptr_t)address % TL_BLOCK_BYTES - block->first) * block->reciprocal >> 32;
+}
+
+TL_INLINE uint8_t *tl_own_map_byte(const tl_block *block, const tl_object *object) {
+    uintptr_t offset = (uintptr_t)object % TL_BLOCK_BYTES;
+    return (uint8_t *)((uintptr_t)object - offset) +
+           ((offset - block->own_first) * block->own_reciprocal >> 32);
 }
 
 TL_INLINE uint8_t *tl_map_byte(const tl_block *block, const tl_object *object) {
@@ -178,8 +188,8 @@ tl_block *tl_space_take_any(tl_space *space, unsigned size_class, const void *ow
 /* Takes back blocks, linked by next_owned, that hold no private objects. */
 void tl_space_give(tl_space *space, tl_block *blocks);
 
-/* Adds memory from tl_chunk_map. */
-void tl_space_add_chunk(tl_space *space, void *memory, unsigned node);
+/* Adds memory from tl_chunk_map. With `touch`, its pages are faulted in first. */
+void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, bool touch);
 
 /* Counts bytes towards the heap limit, unless they would pass it. */
 bool tl_space_charge(tl_space *space, size_t bytes);
@@ -197,6 +207,20 @@ void tl_space_poison(const tl_space *space, tl_object *object, size_t bytes);
 
 void tl_large_free(tl_space *space, tl_object *object);
 
+/* The two halves of freeing a cell. Both come before the next tl_space_file. */
+TL_INLINE void tl_cell_set_free(uint8_t *map_byte) {
+    TL_RELEASE(*map_byte, TL_CELL_FREE); /* Pairs with free_cells in threads/nursery.c. */
+}
+
+TL_INLINE void tl_block_count_freed(tl_space *space, tl_block *block) {
+    TL_WRITE(block->freed, block->freed + 1);
+    if (!block->touched) {
+        block->touched = true;
+        block->next_touched = space->touched;
+        space->touched = block;
+    }
+}
+
 /* Lets a shared object's memory be used again. */
 TL_INLINE void tl_space_free(tl_space *space, tl_object *object, tl_header header) {
     if (TL_UNLIKELY(header & TL_LARGE)) {
@@ -204,15 +228,11 @@ TL_INLINE void tl_space_free(tl_space *space, tl_object *object, tl_header heade
         return;
     }
     tl_block *block = tl_block_of(object);
+    uint8_t *byte = tl_map_byte(block, object);
     if (TL_UNLIKELY(space->checked))
         tl_space_poison(space, object, block->cell_bytes - sizeof header);
-    TL_RELEASE(*tl_map_byte(block, object), TL_CELL_FREE); /* Pairs with free_cells in threads/nursery.c. */
-    TL_WRITE(block->freed, block->freed + 1);
-    if (!block->touched) {
-        block->touched = true;
-        block->next_touched = space->touched;
-        space->touched = block;
-    }
+    tl_block_count_freed(space, block);
+    tl_cell_set_free(byte);
 }
 
 /* Moves blocks whose cells were freed, and vacant ones, to the lists where they now belong. */

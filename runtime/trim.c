@@ -23,6 +23,7 @@ static tl_chunk *claim_chunk(tl_space *space, size_t *trimmed) {
     if (!chunk)
         return NULL;
     TL_RELEASE(*place, chunk->next);
+    TL_WRITE(space->empties, space->empties - chunk->empty);
     for (size_t i = 1; i < TL_CHUNK_BLOCKS; i++) {
         tl_list_remove(&chunk->blocks[i].link);
         *trimmed += chunk->blocks[i].resident;

@@ -12,7 +12,7 @@ static size_t walk_block(const tl_block *block, tl_object_fn *visit, void *conte
         return 1;
     const uint8_t *map = tl_block_map(block);
     for (size_t i = 0; i < block->cells; i++)
-        if (TL_ACQUIRE(map[i]) != TL_CELL_FREE) /* Pairs with tl_share. */
+        if (TL_ACQUIRE(map[i]) != TL_CELL_FREE) /* Pairs with enter_in_map. */
             offer(tl_block_object(block, i), visit, context);
     return block->cells;
 }

@@ -5,11 +5,9 @@
 #include "barriers/roots.h"
 #include "barriers/verify.h"
 #include "runtime/checkers.h"
+#include "threads/blocks.h"
 #include "threads/conservative.h"
 #include "threads/handshake.h"
-#include "threads/topology.h"
-
-#include <sched.h>
 
 /* A default nursery grows to this while much survives. Publishing all of it stays under a millisecond. */
 #define MOST_BYTES (4 * TL_MIB)
@@ -17,6 +15,8 @@
 /* Each root is scanned at each emptying, so it must come with this much allocation, or deep stacks would make
  * the work quadratic. */
 #define BYTES_PER_ROOT 64
+
+#define PREFETCH_BYTES (4 * TL_KIB)
 
 /* The free cells among the 64 whose map starts here. Acquires each from tl_space_free. */
 static uint64_t free_cells(const uint8_t *map) {
@@ -55,6 +55,25 @@ static bool has_room(const tl_mutator *m) {
            (!m->heap->checked || needed <= m->born.capacity);
 }
 
+/* A block that was just taken is in memory, or in the collector's cache. Fetching its free cells together,
+ * and a span ahead, overlaps misses that each allocation would otherwise wait for in turn. */
+static void prefetch_cells(const tl_block *block, uint32_t start) {
+    if (start >= block->cells)
+        return;
+    uint64_t cells = free_cells(tl_block_map(block) + start);
+    uintptr_t base = (uintptr_t)tl_block_object(block, start) - sizeof(tl_header);
+    size_t cell_bytes = block->cell_bytes;
+    tl_prefetch_to_write((uintptr_t)tl_block_map(block) + start + 64);
+    if (cells == UINT64_MAX) {
+        for (size_t offset = 0; offset < tl_min(64 * cell_bytes, PREFETCH_BYTES); offset += TL_LINE)
+            tl_prefetch_to_write(base + offset);
+        return;
+    }
+
+    for (; cells; cells &= cells - 1)
+        tl_prefetch_to_write(base + (size_t)__builtin_ctzll(cells) * cell_bytes + cell_bytes - 1);
+}
+
 bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
     tl_block *block = m->bins[size_class].current;
     if (!block || !has_room(m))
@@ -65,6 +84,10 @@ bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
         uint64_t cells = free_cells(map + start) & UINT64_MAX << (block->cursor - start);
         if (block->cells - start < 64)
             cells &= TL_BIT(block->cells - start) - 1;
+        if (block->cold && !block->cursor)
+            prefetch_cells(block, 0);
+        if (block->cold)
+            prefetch_cells(block, start + 64);
         block->cursor = start + 64;
         if (!cells)
             continue;
@@ -84,29 +107,10 @@ bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
     return false;
 }
 
-static tl_block *take_block(tl_mutator *m, unsigned size_class) {
-    tally_heap *heap = m->heap;
-    const tl_topology *topology = TL_ACQUIRE(heap->pace->topology); /* Pairs with learn_machine. */
-    int cpu = sched_getcpu();
-    unsigned node = tl_topology_node(topology, cpu);
-    if (TL_READ(heap->pace->last_cpu) != cpu)
-        TL_WRITE(heap->pace->last_cpu, cpu);
-    tl_shortage shortage;
-    tl_block *block;
-    while (!(block = tl_space_take(heap->space, size_class, node, m, &shortage))) {
-        void *chunk = shortage == TL_SHORT_OF_CHUNKS ? tl_chunk_map(&heap->memory) : NULL;
-        if (!chunk)
-            return tl_space_take_any(heap->space, size_class, m);
-        tl_topology_bind(topology, chunk, TL_CHUNK_BYTES, node);
-        tl_space_add_chunk(heap->space, chunk, node);
-    }
-    return block;
-}
-
 static bool next_block(tl_mutator *m, unsigned size_class) {
     tl_bin *bin = &m->bins[size_class];
     tl_block **next = bin->current ? &bin->current->next_owned : &bin->first;
-    if (!*next && !(*next = take_block(m, size_class)))
+    if (!*next && !(*next = tl_blocks_take(m, size_class)))
         return false;
     bin->current = *next;
     return true;
@@ -214,6 +218,7 @@ static void rewind_bin(tl_bin *bin, tl_give give, bool verify, tl_block **given)
             block->next_owned = *given;
             *given = block;
         } else {
+            block->cold &= block->cursor < block->cells;
             block->cursor = verify ? block->cursor : 0;
             place = &block->next_owned;
         }
