@@ -24,7 +24,7 @@ typedef struct batch {
 
 typedef struct gathering {
     batch *batch;
-    const tally_fast_tags *tags;
+    const tl_mutator *m;
     const tl_type *types;
     tl_object **end;    /* Of the members so far, which fill the thread's list from its start. */
     tl_object **leaves; /* They are no members, and fill it from its end. */
@@ -72,10 +72,12 @@ static __attribute__((noinline)) void log_edge_out(const batch *b, tl_object *so
 
 TL_INLINE void count_edge(tally_slot *slot, void *context) {
     gathering *g = context;
-    tl_object *target = tl_decode(g->tags, slot->private_word);
+    tl_object *target = tl_decode(&g->m->fast.tags, slot->private_word);
     if (!target)
         return;
-    tl_header header = tl_header_of(target);
+    /* An old object's header is seldom in the cache. */
+    bool plainly_shared = !tl_may_own(g->m->owned, target) && !TL_READ(g->m->heap->has_immortals);
+    tl_header header = plainly_shared ? TL_SHARED : tl_header_of(target);
     if (TL_LIKELY(!(header & (TL_SHARED | IN_BATCH))))
         enlist(g, target, header);
     else if (!(header & TL_SHARED))
@@ -146,8 +148,7 @@ static size_t publish(tl_mutator *m, tl_object *object, tl_anchor anchor, unsign
     tl_object **members = m->batch.items, **top = members + m->batch.capacity;
     const tl_header found = IN_BATCH | TL_ONE | m->mark;
     batch b = {.m = m, .edge_flags = edge_flags};
-    gathering g = {
-        &b, &m->fast.tags, heap->types.table, members, top, NULL, tl_header_with_anchor(found, anchor)};
+    gathering g = {&b, m, heap->types.table, members, top, NULL, tl_header_with_anchor(found, anchor)};
     enlist(&g, object, tl_header_of(object));
     for (tl_object **next = members; next < g.end; next++) {
         g.source = *next;

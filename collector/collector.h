@@ -106,7 +106,7 @@ typedef struct tl_region {
     bool spoiled; /* It has a noted member, so its count says nothing of its death. */
 } tl_region;
 
-#define TL_SPARE_CLASSES 9
+#define TL_SPARE_CLASSES 65
 
 typedef struct tl_regions {
     TL_VECTOR(tl_region) table;
@@ -114,10 +114,8 @@ typedef struct tl_regions {
     size_t live, dirty;          /* How many regions there are, and how many have deletions. */
     int64_t credit;              /* What merges and splits may still cost, unless they pay. */
     size_t sweep;                /* The next entry for a split of all that are dirty, or 0. */
-    struct {
-        void *first;
-        size_t count;
-    } spare[TL_SPARE_CLASSES]; /* Member arrays, by the logarithm of their capacity. */
+    void *spare[TL_SPARE_CLASSES]; /* Lists of unused arrays of members, by capacity. */
+    size_t spare_bytes;
 } tl_regions;
 
 /* ---- Cycles ---- */

@@ -58,7 +58,10 @@ size_t tl_suspects_take_block(tl_block **blocks, tl_object_fn *visit, void *cont
     uint8_t *map = tl_block_map(block);
     size_t work = block->cells / 16U + 1;
     for (size_t i = 0; i < block->cells; i++) {
-        if (TL_READ(map[i]) == TL_CELL_SUSPECT) {
+        const uint64_t any_suspect = TL_CELL_SUSPECT * UINT64_C(0x0101010101010101);
+        if (i % 8 == 0 && !(TL_READ(*(uint64_t *)(void *)&map[i]) & any_suspect)) {
+            i += 7;
+        } else if (TL_READ(map[i]) == TL_CELL_SUSPECT) {
             TL_RELEASE(map[i], TL_CELL_SHARED);
             offer(tl_block_object(block, i), visit, context);
             work += 2;

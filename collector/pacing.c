@@ -9,13 +9,17 @@
 /* An epoch scans every running thread's roots, so each root puts it off by this much pressure. */
 #define PRESSURE_PER_ROOT 256
 
-/* Mutators are slowed once they are this far ahead, or three epochs, and stopped at twice that. */
-#define LEAST_SLACK (6 * TL_MIB)
+/* Mutators are slowed once they are this far ahead, or two epochs, and stopped at three times that. */
+#define LEAST_SLACK (4 * TL_MIB)
 
-/* A visit that finds its object alive is paid for by this much pressure, or this much growth. */
-#define BYTES_PER_VISIT 256
+/* A visit that finds its object alive is paid for by this much growth, or by this much pressure. */
+#define GROWTH_PER_VISIT 256
+#define PRESSURE_PER_VISIT 2048
 #define MOST_CREDIT 65536
 #define LEAST_ALLOWANCE TL_MIB
+
+/* More searching than this between two epochs would bring the mutators to a stop. */
+#define MOST_SEARCH_QUOTA (512 * TL_KIB)
 
 /* Suspects wait no longer than this much pressure, if a search is paid for. */
 #define LONGEST_WAIT (64 * TL_MIB)
@@ -33,10 +37,10 @@ static uint64_t epoch_bytes(const tl_collector *c) {
 
 static void set_levels(tl_collector *c) {
     tl_pace *pace = c->heap->pace;
-    uint64_t slack = tl_max(3 * epoch_bytes(c), tl_min(LEAST_SLACK, c->heap->options.heap_limit / 16));
+    uint64_t slack = tl_max(2 * epoch_bytes(c), tl_min(LEAST_SLACK, c->heap->options.heap_limit / 16));
     bool free_run = c->pacing.stalled;
     TL_WRITE(pace->slow_at, free_run ? UINT64_MAX : c->pacing.retired + slack);
-    TL_WRITE(pace->stop_at, free_run ? UINT64_MAX : c->pacing.retired + 2 * slack);
+    TL_WRITE(pace->stop_at, free_run ? UINT64_MAX : c->pacing.retired + 3 * slack);
     tl_pace_announce(pace);
 }
 
@@ -91,8 +95,8 @@ void tl_pacing_epoch_done(tl_collector *c) {
     uint64_t bytes = pacing->epoch_pressure - pacing->retired, live = live_bytes(c);
     bool overdue = live > pacing->baseline + 3 * pacing->allowance / 2;
     pacing->free_quota = (int64_t)(bytes / 2 + TL_SLICE);
-    pacing->search_quota = (int64_t)(bytes / (overdue ? 1 : 8) + TL_SLICE);
-    pacing->credit += (int64_t)(bytes / BYTES_PER_VISIT);
+    pacing->search_quota = (int64_t)(tl_min(bytes / (overdue ? 4 : 16), MOST_SEARCH_QUOTA) + TL_SLICE);
+    pacing->credit += (int64_t)(bytes / PRESSURE_PER_VISIT);
     pacing->credit = pacing->credit < MOST_CREDIT ? pacing->credit : MOST_CREDIT;
     pacing->baseline = tl_min(pacing->baseline, live);
     pacing->unsettled -= pacing->unsettled != 0;
@@ -188,7 +192,7 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
     tl_pacing *pacing = &c->pacing;
     uint64_t live = live_bytes(c), now = tl_now();
     uint64_t share = live / 100 * options->growth * (dead < wasted / 64 ? 2 : 1);
-    pacing->allowance = tl_max(LEAST_ALLOWANCE, tl_min(wasted * BYTES_PER_VISIT, share));
+    pacing->allowance = tl_max(LEAST_ALLOWANCE, tl_min(wasted * GROWTH_PER_VISIT, share));
     pacing->allowance =
         tl_min(pacing->allowance, tl_max(tl_excess(options->heap_limit, live) / 4, 64 * TL_KIB));
     pacing->baseline = live;

@@ -1,47 +1,51 @@
 /* The region table: entries, their arrays of members, and the members' labels. */
 #include "collector/regions.h"
 
-/* Regions come and go at a high rate, so this many bytes of arrays of each small size are kept for reuse. */
-#define SPARE_BYTES (512 * TL_KIB)
+/* Regions come and go at a high rate, so this many bytes of small arrays are kept for reuse. */
+#define SPARE_BYTES (2 * TL_MIB)
 
-static unsigned capacity_class(size_t members) {
-    return members <= 2 ? 1 : 64 - (unsigned)__builtin_clzll(members - 1);
+/* Capacities go up by fours, and past the last class that is kept, by doubling. */
+#define STEP 4
+
+static size_t capacity_for(size_t members) {
+    size_t capacity = (tl_max(members, 1) + STEP - 1) / STEP * STEP;
+    return capacity / STEP < TL_SPARE_CLASSES ? capacity : TL_BIT(64 - __builtin_clzll(members - 1));
 }
 
-static tl_object **take_array(tl_collector *c, unsigned class) {
-    if (class >= TL_SPARE_CLASSES || !c->regions.spare[class].first)
-        return tl_malloc(&c->heap->memory, sizeof(void *) << class);
-    void **array = c->regions.spare[class].first;
-    c->regions.spare[class].first = array[0];
-    c->regions.spare[class].count--;
+static tl_object **take_array(tl_collector *c, size_t capacity) {
+    size_t class = capacity / STEP;
+    if (class >= TL_SPARE_CLASSES || !c->regions.spare[class])
+        return tl_malloc(&c->heap->memory, capacity * sizeof(void *));
+    void **array = c->regions.spare[class];
+    c->regions.spare[class] = array[0];
+    c->regions.spare_bytes -= capacity * sizeof(void *);
     return (tl_object **)array;
 }
 
 static void give_array(tl_collector *c, tl_region *region) {
-    unsigned class = capacity_class(region->capacity);
+    size_t class = region->capacity / STEP;
     void **array = (void **)region->members;
-    if (!array || class >= TL_SPARE_CLASSES ||
-        c->regions.spare[class].count * sizeof(void *) << class >= SPARE_BYTES) {
+    if (!array || class >= TL_SPARE_CLASSES || c->regions.spare_bytes >= SPARE_BYTES) {
         tl_free(&c->heap->memory, (void *)array);
         return;
     }
-    array[0] = c->regions.spare[class].first;
-    c->regions.spare[class].first = (void *)array;
-    c->regions.spare[class].count++;
+    array[0] = c->regions.spare[class];
+    c->regions.spare[class] = (void *)array;
+    c->regions.spare_bytes += region->capacity * sizeof(void *);
 }
 
 bool tl_region_reserve(tl_collector *c, tl_region *region, size_t members) {
     if (members <= region->capacity)
         return true;
-    unsigned class = capacity_class(members);
-    tl_object **array = class < 31 ? take_array(c, class) : NULL;
+    size_t capacity = capacity_for(tl_max(members, region->capacity + region->capacity / 2));
+    tl_object **array = capacity < INT32_MAX ? take_array(c, capacity) : NULL;
     if (!array)
         return false;
     if (region->size)
         memcpy((void *)array, (void *)region->members, region->size * sizeof(void *));
     give_array(c, region);
     region->members = array;
-    region->capacity = 1U << class;
+    region->capacity = (uint32_t)capacity;
     return true;
 }
 
@@ -125,9 +129,9 @@ bool tl_regions_init(tl_collector *c) {
 
 void tl_regions_shrink(tl_collector *c) {
     tl_regions *regions = &c->regions;
-    for (unsigned class = 0; class < TL_SPARE_CLASSES; class ++)
-        while (regions->spare[class].first)
-            tl_free(&c->heap->memory, (void *)take_array(c, class));
+    for (size_t class = 0; class < TL_SPARE_CLASSES; class ++)
+        while (regions->spare[class])
+            tl_free(&c->heap->memory, (void *)take_array(c, class * STEP));
     if (regions->table.count && !regions->live && !regions->now && !regions->later && !regions->sweep) {
         regions->table.count = 1;
         regions->unused = 0;

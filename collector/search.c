@@ -8,7 +8,7 @@
 bool tl_search_begin(tl_collector *c, bool must_mark) {
     const tl_options *options = &c->heap->options;
     bool can_mark = (options->marking || must_mark) && !c->holds_unknown;
-    bool crowded = c->suspects.count > tl_trial_limit(c) / 4;
+    bool crowded = c->suspects.count > tl_trial_limit(c) / 2;
     bool marks = can_mark && (must_mark || !options->trials || crowded || c->search.skip_trials);
     if (c->crippled || (!marks && !options->trials))
         return false;

@@ -19,11 +19,11 @@
 /* After a trial gives way, this many searches do not begin with one. */
 #define SKIPPED_TRIALS 3
 
-/* A trial costs about three times as much as marking, for each object. */
+/* A trial costs about three times as much as marking for each object, and what it has done is lost. */
 size_t tl_trial_limit(const tl_collector *c) {
     if (!c->heap->options.marking || c->holds_unknown)
         return MOST_ITEMS;
-    return tl_min(tl_max(SMALL_TRIAL, TL_READ(c->heap->counters.live_objects) / 3), MOST_ITEMS);
+    return tl_min(tl_max(SMALL_TRIAL, TL_READ(c->heap->counters.live_objects) / 6), MOST_ITEMS);
 }
 
 static bool visit(tl_collector *c, tl_object *object, tl_header header) {

@@ -113,6 +113,7 @@ static bool next_block(tl_mutator *m, unsigned size_class) {
     if (!*next && !(*next = tl_blocks_take(m, size_class)))
         return false;
     bin->current = *next;
+    tl_owned_add(m, bin->current);
     return true;
 }
 
@@ -206,7 +207,8 @@ static void poison_dead(tl_mutator *m) {
 
 /* Moves the blocks that the bin gives up onto *given. In verify mode it goes on from where it was, so that
  * the dead stay poisoned for as long as can be. */
-static void rewind_bin(tl_bin *bin, tl_give give, bool verify, tl_block **given) {
+static void rewind_bin(tl_mutator *m, tl_bin *bin, tl_give give, tl_block **given) {
+    bool verify = m->heap->options.verify;
     if (bin->span.free)
         bin->current->cursor = (uint32_t)tl_cell_index(bin->current, bin->span.base + 1) +
                                (uint32_t)__builtin_ctzll(bin->span.free);
@@ -225,15 +227,18 @@ static void rewind_bin(tl_bin *bin, tl_give give, bool verify, tl_block **given)
     }
     bin->current = bin->first;
     bin->span.free = 0;
+    if (bin->first)
+        tl_owned_add(m, bin->first);
 }
 
 void tl_nursery_empty(tl_mutator *m, tl_give give) {
     publish_survivors(m);
     poison_dead(m);
     tl_block *given = NULL;
+    memset(m->owned, 0, sizeof m->owned);
     for (size_t i = 0; i < TL_CLASSES; i++)
         if (m->bins[i].first)
-            rewind_bin(&m->bins[i], give, m->heap->options.verify, &given);
+            rewind_bin(m, &m->bins[i], give, &given);
     memset(m->fast.spans, 0, sizeof m->fast.spans);
     m->offered_bytes = m->offered_cells = 0;
     tl_host_release(m->heap);

@@ -6,7 +6,7 @@
 
 /* Between slow_at and stop_at, the wait for each buffer's worth of pressure grows from nothing to this. So
  * the pace levels off in many short waits, and only a burst reaches the long one. */
-#define LONGEST_SHORT_WAIT (400 * TL_US)
+#define LONGEST_SHORT_WAIT (1500 * TL_US)
 #define WAIT_UNIT (32 * TL_KIB)
 #define RECHECK_NS TL_MS
 
