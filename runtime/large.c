@@ -5,18 +5,27 @@
 /* A larger one is not worth keeping in quarantine. */
 #define QUARANTINE_BYTES TL_MIB
 
+/* Lets the end of a big table have a huge page too, if that wastes little. */
+static size_t with_last_page(const tally_heap *heap, size_t bytes) {
+    size_t spare = -bytes % TL_HUGE_PAGE;
+    bool worth_it =
+        heap->options.huge_pages && !heap->checked && bytes >= 2 * TL_HUGE_PAGE && spare <= bytes / 8;
+    return worth_it ? bytes + spare : bytes;
+}
+
 tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header) {
     tally_heap *heap = space->heap;
     bytes = (bytes + 7) & ~(size_t)7;
     size_t total = sizeof(tl_large) + bytes;
     if (!tl_space_charge(space, total))
         return NULL;
-    tl_large *large = TL_PLACE(total);
-    if (!large && !(large = tl_zeroed(&heap->memory, total))) {
+    size_t mapped = with_last_page(heap, total);
+    tl_large *large = TL_PLACE(mapped);
+    if (!large && !(large = tl_zeroed(&heap->memory, mapped))) {
         TL_SUB(heap->counters.heap_bytes, total);
         return NULL;
     }
-    tl_space_advise(space, large, total);
+    tl_space_advise(space, large, mapped);
     large->heap = heap;
     large->bytes = bytes;
     large->header = header | TL_LARGE;
