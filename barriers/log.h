@@ -19,6 +19,9 @@
 enum {
     TL_EDGE_COUNTED = 1, /* The store published the new object, whose count already has this edge. */
     TL_EDGE_FRESH = 2,   /* The source was just published, and only roots led to it. */
+    /* The source was just published by a store that put its batch in the new object's place. The second word
+     * is then no old value, but the object that was stored into. */
+    TL_EDGE_INTERPOSED = 4,
     TL_EDGE_FLAGS = 7
 };
 

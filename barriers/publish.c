@@ -17,9 +17,10 @@
 /* What is seldom needed while a batch is gathered. */
 typedef struct batch {
     tl_mutator *m;
-    unsigned edge_flags;
-    size_t more_edges; /* Among the members, besides those by which they were found. */
-    bool cyclic;       /* One of those leads back to a scanned member, as one does in every cycle. */
+    tl_object *holder;         /* What it is being stored into, or NULL if a root holds it. */
+    const tl_object *replaced; /* What that store seems about to overwrite. */
+    size_t more_edges;         /* Among the members, besides those by which they were found. */
+    bool cyclic;               /* One of those leads back to a scanned member, as one does in every cycle. */
 } batch;
 
 typedef struct gathering {
@@ -67,7 +68,10 @@ TL_INLINE void count_again(batch *b, const tl_type *types, tl_object *target, tl
 
 static __attribute__((noinline)) void log_edge_out(const batch *b, tl_object *source, tl_object *target) {
 
-    tl_log_edge(b->m, source, b->edge_flags, NULL, target);
+    if (target == b->replaced)
+        tl_log_edge(b->m, source, TL_EDGE_INTERPOSED, b->holder, target);
+    else
+        tl_log_edge(b->m, source, b->holder ? 0 : TL_EDGE_FRESH, NULL, target);
 }
 
 TL_INLINE void count_edge(tally_slot *slot, void *context) {
@@ -143,11 +147,12 @@ TL_INLINE void share_all(tl_mutator *m, tl_object **objects, tl_object **end, ui
     }
 }
 
-static size_t publish(tl_mutator *m, tl_object *object, tl_anchor anchor, unsigned edge_flags) {
+static size_t publish(tl_mutator *m, tl_object *object, tl_object *holder, const tl_object *replaced) {
     const tally_heap *heap = m->heap;
+    tl_anchor anchor = holder ? tl_key(holder, heap->options.colors) : TL_ANCHOR_LOST;
     tl_object **members = m->batch.items, **top = members + m->batch.capacity;
     const tl_header found = IN_BATCH | TL_ONE | m->mark;
-    batch b = {.m = m, .edge_flags = edge_flags};
+    batch b = {.m = m, .holder = holder, .replaced = replaced};
     gathering g = {&b, m, heap->types.table, members, top, NULL, tl_header_with_anchor(found, anchor)};
     enlist(&g, object, tl_header_of(object));
     for (tl_object **next = members; next < g.end; next++) {
@@ -173,12 +178,12 @@ static size_t publish(tl_mutator *m, tl_object *object, tl_anchor anchor, unsign
     return bytes;
 }
 
-size_t tl_publish_from(tl_mutator *m, tl_object *object, const tl_object *source) {
-    return publish(m, object, tl_key(source, m->heap->options.colors), 0);
+void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const tally_slot *slot) {
+    publish(m, object, source, tl_decode(&m->fast.tags, TL_READ(slot->private_word)));
 }
 
 size_t tl_publish_rooted(tl_mutator *m, tl_object *object) {
-    size_t bytes = publish(m, object, TL_ANCHOR_LOST, TL_EDGE_FRESH);
+    size_t bytes = publish(m, object, NULL, NULL);
     tl_log_operation(m, TL_OP_BIRTH, 0, object);
     return bytes;
 }

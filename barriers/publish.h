@@ -11,10 +11,11 @@
 #include "barriers/log.h"
 
 /* Publishes a private object and all the private objects that it reaches. Its count includes one reference
- * from `source`, which the caller must then log as TL_EDGE_COUNTED. Returns the bytes published. */
-size_t tl_publish_from(tl_mutator *m, tl_object *object, const tl_object *source);
+ * from this slot of `source`, which the caller must then store, and log as TL_EDGE_COUNTED. */
+void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const tally_slot *slot);
 
-/* The same for an object that only a root holds. It lives through the next epoch. */
+/* The same for an object that only a root holds. It lives through the next epoch. Returns the bytes
+ * published. */
 size_t tl_publish_rooted(tl_mutator *m, tl_object *object);
 
 /* Makes an object that has no references in it, or to it, shared from the start. A large one comes with the

@@ -40,7 +40,7 @@ void *tally_exchange(tally_mutator *mutator, void *object, tally_slot *slot, voi
     unsigned flags = 0;
     if (target && !(tl_header_of(target) & TL_SHARED)) {
         tl_prefetch_to_write((uintptr_t)slot);
-        tl_publish_from(m, target, object);
+        tl_publish_from(m, target, object, slot);
         flags = TL_EDGE_COUNTED;
     }
     tl_host_release(slot);

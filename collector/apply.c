@@ -3,7 +3,8 @@
 #include "collector/notes.h"
 #include "collector/search.h"
 
-TL_INLINE void apply_edge(tl_collector *c, tl_object *source, unsigned flags, tl_object *target) {
+TL_INLINE void apply_edge(tl_collector *c, tl_object *source, unsigned flags, tl_object *target,
+                          const tl_object *holder) {
     bool counted = flags & TL_EDGE_COUNTED;
     tl_header header = 0;
     if (!counted) {
@@ -14,6 +15,8 @@ TL_INLINE void apply_edge(tl_collector *c, tl_object *source, unsigned flags, tl
                                                                    : tl_count_add(c, target, header, 1);
         if (TL_UNLIKELY(tl_anchor_of(c, header) == TL_ANCHOR_LOST))
             header = tl_adopt(c, target, header, source, flags & TL_EDGE_FRESH);
+        else if (TL_UNLIKELY(flags & TL_EDGE_INTERPOSED))
+            header = tl_interpose(c, header, source, holder);
         tl_set_header(target, header);
     }
     if (header & TL_LABELLED || (c->regions.credit > 0 && tl_region_may_merge(c, source, counted)))
@@ -98,8 +101,8 @@ void tl_apply_entries(tl_collector *c, const tl_buffer *buffer) {
         }
         tl_object *source = (tl_object *)(first & ~(uintptr_t)TL_EDGE_FLAGS);
         if (entry[2])
-            apply_edge(c, source, first & TL_EDGE_FLAGS, entry[2]);
-        tl_object *old = tl_decode(&tags, entry[1]);
+            apply_edge(c, source, first & TL_EDGE_FLAGS, entry[2], entry[1]);
+        tl_object *old = first & TL_EDGE_INTERPOSED ? NULL : tl_decode(&tags, entry[1]);
         if (old && TL_LIKELY(has_room))
             tl_delay_unchecked(delayed, (uintptr_t)source, old);
         else if (old)

@@ -35,6 +35,14 @@ tl_header tl_adopt(tl_collector *c, tl_object *object, tl_header header, const t
     return fresh && c->colors && !c->search.shading ? header : tl_suspect(c, object, header);
 }
 
+tl_header tl_interpose(const tl_collector *c, tl_header header, const tl_object *source,
+                       const tl_object *holder) {
+    /* The source hangs from the holder too, unless a search is hanging it elsewhere. */
+    if (c->search.shading || tl_header_anchor(header) != tl_key(holder, c->colors))
+        return header;
+    return tl_header_with_anchor(header, tl_key(source, c->colors));
+}
+
 tl_header tl_anchor_to_root(tl_collector *c, tl_header header, tl_anchor root) {
     tl_anchor anchor = tl_anchor_of(c, header);
     bool in_doubt = anchor <= TL_ANCHOR_ANY || header & TL_QUEUED;

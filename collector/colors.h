@@ -9,6 +9,8 @@
  *   - at publication, along the edge by which the object was found;
  *   - to a root;
  *   - to a batch that only roots reach, which keeps a list that grows at its head free of suspects;
+ * - to a batch that is put between the object and its anchor, which does the same for a list in a shared
+ * slot;
  *   - by a trial or a marking, along the edge by which the object was proved alive;
  *   - to any other source only as a guess, with the object queued until a trial confirms it.
  *
@@ -60,6 +62,10 @@ TL_INLINE tl_header tl_lose_edge(tl_collector *c, tl_object *object, tl_header h
 
 /* An edge came to an object that has lost its anchor. */
 tl_header tl_adopt(tl_collector *c, tl_object *object, tl_header header, const tl_object *source, bool fresh);
+
+/* An edge came to an object from a batch that has taken its place in a slot of `holder`. */
+tl_header tl_interpose(const tl_collector *c, tl_header header, const tl_object *source,
+                       const tl_object *holder);
 
 /* A root, of either kind, came to an object. It takes over an anchor that is in doubt. */
 tl_header tl_anchor_to_root(tl_collector *c, tl_header header, tl_anchor root);

@@ -16,7 +16,6 @@
 #define GROWTH_PER_VISIT 256
 #define PRESSURE_PER_VISIT 2048
 #define MOST_CREDIT 65536
-#define LEAST_ALLOWANCE TL_MIB
 
 /* More searching than this between two epochs would bring the mutators to a stop. */
 #define MOST_SEARCH_QUOTA (512 * TL_KIB)
@@ -35,6 +34,11 @@ static uint64_t epoch_bytes(const tl_collector *c) {
     return tl_min(options->epoch_bytes, options->heap_limit / 32) + c->epochs.roots * PRESSURE_PER_ROOT;
 }
 
+/* A heap's size is only known to within an epoch. */
+static uint64_t least_allowance(const tl_collector *c) {
+    return tl_max(tl_min(c->heap->options.epoch_bytes / 2, TL_MIB), 32 * TL_KIB);
+}
+
 static void set_levels(tl_collector *c) {
     tl_pace *pace = c->heap->pace;
     uint64_t slack = tl_max(2 * epoch_bytes(c), tl_min(LEAST_SLACK, c->heap->options.heap_limit / 16));
@@ -45,7 +49,7 @@ static void set_levels(tl_collector *c) {
 }
 
 void tl_pacing_init(tl_collector *c) {
-    c->pacing.allowance = tl_min(LEAST_ALLOWANCE, c->heap->options.heap_limit / 8);
+    c->pacing.allowance = tl_min(least_allowance(c), c->heap->options.heap_limit / 8);
     c->pacing.credit = MOST_CREDIT;
     c->pacing.trimmed = true;
     c->epochs.began = c->heap->created;
@@ -192,7 +196,7 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
     tl_pacing *pacing = &c->pacing;
     uint64_t live = live_bytes(c), now = tl_now();
     uint64_t share = live / 100 * options->growth * (dead < wasted / 64 ? 2 : 1);
-    pacing->allowance = tl_max(LEAST_ALLOWANCE, tl_min(wasted * GROWTH_PER_VISIT, share));
+    pacing->allowance = tl_max(least_allowance(c), tl_min(wasted * GROWTH_PER_VISIT, share));
     pacing->allowance =
         tl_min(pacing->allowance, tl_max(tl_excess(options->heap_limit, live) / 4, 64 * TL_KIB));
     pacing->baseline = live;

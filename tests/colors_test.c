@@ -133,6 +133,23 @@ START_TEST(a_list_that_grows_at_its_head_makes_no_suspects) {
 }
 END_TEST
 
+START_TEST(a_list_that_grows_in_a_shared_slot_makes_no_suspects) {
+    enum { EPOCHS = 50, EACH = 20 };
+    stage_open((tally_config){.colors = _i ? TALLY_OFF : TALLY_ON, .verify = TALLY_ON});
+    for (int i = 1; i <= EPOCHS * EACH; i++) {
+        node *head = stage_node();
+        set(&stage.a, head, 0, get(stage.hub, 0));
+        set(&stage.a, stage.hub, 0, head);
+        if (i % EACH == 0)
+            run_epochs(1);
+    }
+    stage_settle();
+    ck_assert_uint_eq(stage_stat("suspects"), _i ? EPOCHS * EACH - 1 : 0);
+    ck_assert_uint_eq(stage_collect(), EPOCHS * EACH);
+    stage_close();
+}
+END_TEST
+
 /* Each small dead cycle points at the head of a list that keeps growing. */
 static uint64_t visits_for_dead_cycles(tally_config config, size_t count) {
     config.epoch_bytes = 64 * TL_KIB;
@@ -161,9 +178,7 @@ static const tally_config searchers[] = {
 };
 
 START_TEST(visits_grow_in_step_with_dead_cycles) {
-    /* A heap of under 4 MiB is marked after each MiB of growth, which is less often than its size would earn.
-     */
-    size_t count = searchers[_i].trials == TALLY_OFF ? 400000 : 100000;
+    size_t count = 100000;
     uint64_t once = visits_for_dead_cycles(searchers[_i], count);
     uint64_t twice = visits_for_dead_cycles(searchers[_i], 2 * count);
     ck_assert_msg(once && 2 * twice <= 5 * once, "%ju visits became %ju", (uintmax_t)once, (uintmax_t)twice);
@@ -179,6 +194,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_trial_stops_at_leaves_acyclic_types_and_immortal_objects, 0, 2);
     tcase_add_test(tests, colours_spare_a_live_cycle_its_satellites);
     tcase_add_loop_test(tests, a_list_that_grows_at_its_head_makes_no_suspects, 0, 2);
+    tcase_add_loop_test(tests, a_list_that_grows_in_a_shared_slot_makes_no_suspects, 0, 2);
     tcase_set_tags(large, "heavy");
     tcase_add_loop_test(large, leaves_are_never_suspects, 1, 2);
     tcase_add_loop_test(large, visits_grow_in_step_with_dead_cycles, 0, TL_COUNT_OF(searchers));

@@ -79,12 +79,14 @@ INLINE bool is_call(Op op) {
     return op == OP_CALL || op == OP_CALL_KNOWN;
 }
 
+/* NOLINTBEGIN(bugprone-macro-parentheses): the second argument is a name to declare. */
 #define EACH_BLOCK(p, block)                                                                                 \
     for (Block **block##_at = (p)->blocks.items, *block;                                                     \
          block##_at < (p)->blocks.items + (p)->blocks.count && (block = *block##_at); block##_at++)
 #define EACH_IR(list, ir)                                                                                    \
     for (Ir **ir##_at = (list).items, *ir; ir##_at < (list).items + (list).count && (ir = *ir##_at);         \
          ir##_at++)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 /* ---- flow.c ---- */
 
