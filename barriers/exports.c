@@ -19,6 +19,8 @@ const tally_layout *tally_jit_layout(void) {
         .log_end = offsetof(tally_mutator, log_end),
         .spans = offsetof(tally_mutator, spans),
         .span_size = sizeof(tally_fast_span),
+        .span_next = offsetof(tally_fast_span, next),
+        .span_end = offsetof(tally_fast_span, end),
         .span_free = offsetof(tally_fast_span, free),
         .span_base = offsetof(tally_fast_span, base),
         .inline_bytes = TALLY_FAST_BYTES,

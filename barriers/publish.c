@@ -14,6 +14,10 @@
 /* A larger region's members do not go in the log itself. */
 #define MOST_LOGGED_MEMBERS 1024
 
+/* How many members ahead a large batch is fetched. */
+#define AHEAD ((ptrdiff_t)8)
+#define MOST_PREFETCHED_SLOTS 8
+
 /* What is seldom needed while a batch is gathered. */
 typedef struct batch {
     tl_mutator *m;
@@ -27,10 +31,11 @@ typedef struct gathering {
     batch *batch;
     const tl_mutator *m;
     const tl_type *types;
-    tl_object **end;    /* Of the members so far, which fill the thread's list from its start. */
-    tl_object **leaves; /* They are no members, and fill it from its end. */
-    tl_object *source;  /* The member that is being scanned. */
-    tl_header found;    /* What goes in the header of an object that is first found from it. */
+    tl_object **end;       /* Of the members so far. */
+    tl_object *source;     /* The member that is being scanned. */
+    tl_header found;       /* What goes in the header of an object that is first found from it. */
+    uint8_t *unset;        /* The byte in a map that is to be set next. */
+    size_t objects, bytes; /* Shared so far. */
 } gathering;
 
 /* Enters a finished header. Returns the object's byte in its block's map, for the caller to set. */
@@ -47,17 +52,27 @@ TL_INLINE void enter_in_map(uint8_t *byte) {
     TL_RELEASE(*byte, TL_CELL_SHARED); /* Pairs with the collector's walks. */
 }
 
+/* Each write to a map waits for the next object's loads. Its address takes long to work out, and a CPU that
+ * lets no load pass an earlier store, as some hypervisors insist, would stall on each. */
+TL_INLINE void share_next(gathering *g, tl_object *object, tl_header header) {
+    uint8_t *byte = share(object, header | TL_SHARED, &g->bytes);
+    g->objects++;
+    enter_in_map(g->unset);
+    g->unset = byte;
+}
+
+/* A leaf is in no cycle, so it is no member. It is shared at once, and any further edge to it is logged. */
 TL_INLINE void enlist(gathering *g, tl_object *object, tl_header header) {
-    bool leaf = tl_is_leaf(g->types, header);
-    tl_set_header(object, tl_header_type(header) | g->found);
-    if (leaf) /* ROOM TO PUBLISH */
-        *--g->leaves = object;
-    else
-        *g->end++ = object;
+    if (tl_is_leaf(g->types, header)) {
+        share_next(g, object, tl_header_type(header) | g->found);
+    } else {
+        tl_set_header(object, tl_header_type(header) | g->found | IN_BATCH);
+        *g->end++ = object; /* ROOM TO PUBLISH */
+    }
 }
 
 TL_INLINE void count_again(batch *b, const tl_type *types, tl_object *target, tl_header header) {
-    b->more_edges += !tl_is_leaf(types, header);
+    b->more_edges++;
     b->cyclic |= header & SCANNED && tl_may_cycle(types, header);
     if (TL_LIKELY(tl_header_count(header) < TL_COUNT_MAX))
         header += TL_ONE;
@@ -67,7 +82,6 @@ TL_INLINE void count_again(batch *b, const tl_type *types, tl_object *target, tl
 }
 
 static __attribute__((noinline)) void log_edge_out(const batch *b, tl_object *source, tl_object *target) {
-
     if (target == b->replaced)
         tl_log_edge(b->m, source, TL_EDGE_INTERPOSED, b->holder, target);
     else
@@ -88,6 +102,20 @@ TL_INLINE void count_edge(tally_slot *slot, void *context) {
         count_again(g->batch, g->types, target, header);
     else if (!tl_is_immortal(header))
         log_edge_out(g->batch, g->source, target);
+}
+
+/* Fetches what the scan of a member will read. Only a large batch gets this far ahead of itself, and only a
+ * large one has left the cache. */
+TL_INLINE void prefetch_children(const gathering *g, const tl_object *member) {
+    const tl_type *type = &g->types[tl_header_type(tl_header_of(member))];
+    if (type->shape != TL_ROW)
+        return;
+    const tally_slot *slots = (const tally_slot *)(const void *)member + type->first;
+    for (size_t i = 0; i < tl_min(type->count, MOST_PREFETCHED_SLOTS); i++) {
+        const tl_object *child = tl_decode(&g->m->fast.tags, slots[i].private_word);
+        if (child && tl_may_own(g->m->owned, child))
+            __builtin_prefetch((const tl_header *)(const void *)child - 1);
+    }
 }
 
 TL_INLINE void account(tl_mutator *m, size_t objects, size_t cell_bytes) {
@@ -131,31 +159,36 @@ static __attribute__((noinline)) size_t share_with_surplus(tl_mutator *m, tl_obj
     return bytes;
 }
 
-/* Each write to a map waits for the next object's loads. Its address takes long to work out, and a CPU that
- * lets no load pass an earlier store, as some hypervisors insist, would stall on each. */
-TL_INLINE void share_all(tl_mutator *m, tl_object **objects, tl_object **end, uint8_t **unset,
-                         size_t *bytes) {
-    for (; objects < end; objects++) {
-        tl_header header = tl_header_of(*objects);
+TL_INLINE void share_members(tl_mutator *m, gathering *g, tl_object **member) {
+    for (; member < g->end; member++) {
+        if (g->end - member > 2 * AHEAD)
+            tl_prefetch_header(member[2 * AHEAD]);
+        tl_header header = tl_header_of(*member);
         if (TL_UNLIKELY(header & SURPLUS)) {
-            *bytes += share_with_surplus(m, *objects, header);
-            continue;
+            g->bytes += share_with_surplus(m, *member, header);
+            g->objects++;
+        } else {
+            share_next(g, *member, header & ~BORROWED);
         }
-        uint8_t *byte = share(*objects, (header & ~BORROWED) | TL_SHARED, bytes);
-        enter_in_map(*unset);
-        *unset = byte;
     }
+    enter_in_map(g->unset);
 }
 
 static size_t publish(tl_mutator *m, tl_object *object, tl_object *holder, const tl_object *replaced) {
     const tally_heap *heap = m->heap;
     tl_anchor anchor = holder ? tl_key(holder, heap->options.colors) : TL_ANCHOR_LOST;
-    tl_object **members = m->batch.items, **top = members + m->batch.capacity;
-    const tl_header found = IN_BATCH | TL_ONE | m->mark;
+    tl_object **members = m->batch.items;
+    const tl_header found = TL_ONE | m->mark;
+    uint8_t none;
     batch b = {.m = m, .holder = holder, .replaced = replaced};
-    gathering g = {&b, m, heap->types.table, members, top, NULL, tl_header_with_anchor(found, anchor)};
+    gathering g = {&b, m, heap->types.table, members, NULL, tl_header_with_anchor(found, anchor), &none,
+                   0,  0};
     enlist(&g, object, tl_header_of(object));
     for (tl_object **next = members; next < g.end; next++) {
+        if (g.end - next > 2 * AHEAD) {
+            __builtin_prefetch((const tl_header *)(const void *)next[2 * AHEAD] - 1);
+            prefetch_children(&g, next[AHEAD]);
+        }
         g.source = *next;
         g.found = tl_header_with_anchor(found, tl_key(g.source, heap->options.colors));
         tl_header header = tl_header_of(g.source);
@@ -166,16 +199,13 @@ static size_t publish(tl_mutator *m, tl_object *object, tl_object *holder, const
         TL_SCAN_HOT(g.types, g.source, header, &work, count_edge, g);
     }
 
-    size_t count = (size_t)(g.end - members), bytes = 0;
-    uint8_t none, *unset = &none;
-    share_all(m, g.leaves, top, &unset, &bytes);
-    share_all(m, members, g.end, &unset, &bytes);
-    enter_in_map(unset);
+    share_members(m, &g, members);
+    size_t count = (size_t)(g.end - members);
     if (TL_UNLIKELY(wants_region(&heap->options, &b, count)))
         log_region(m, members, count, count - 1 + b.more_edges);
-    account(m, count + (size_t)(top - g.leaves), bytes);
+    account(m, g.objects, g.bytes);
     TL_YIELD("publish");
-    return bytes;
+    return g.bytes;
 }
 
 void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const tally_slot *slot) {

@@ -29,6 +29,23 @@ TL_INLINE bool is_shared(tl_mutator *m, tl_object *object, const tally_slot *slo
     return tl_header_of(object) & TL_SHARED;
 }
 
+TL_INLINE void *exchange(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, unsigned flags,
+                         tl_object *target) {
+    /* Pairs with tally_load. It is seq_cst because tally.h promises that to VMs with volatile fields. */
+    void *old = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_SEQ_CST);
+    log_store(m, object, flags, old, target);
+    return old;
+}
+
+/* Publishes the value's object if it is private, and returns the flags of the edge to it. */
+TL_INLINE unsigned prepare(tl_mutator *m, tl_object *object, tally_slot *slot, tl_object *target) {
+    if (!target || tl_header_of(target) & TL_SHARED)
+        return 0;
+    tl_prefetch_to_write((uintptr_t)slot);
+    tl_publish_from(m, target, object, slot);
+    return TL_EDGE_COUNTED;
+}
+
 void *tally_exchange(tally_mutator *mutator, void *object, tally_slot *slot, void *value) {
     tl_mutator *m = tl_inner(mutator);
     if (!is_shared(m, object, slot, value)) {
@@ -37,22 +54,27 @@ void *tally_exchange(tally_mutator *mutator, void *object, tally_slot *slot, voi
         return old;
     }
     tl_object *target = counted(m, value);
-    unsigned flags = 0;
-    if (target && !(tl_header_of(target) & TL_SHARED)) {
-        tl_prefetch_to_write((uintptr_t)slot);
-        tl_publish_from(m, target, object, slot);
-        flags = TL_EDGE_COUNTED;
-    }
+    unsigned flags = prepare(m, object, slot, target);
     tl_host_release(slot);
-    /* Pairs with tally_load. It is seq_cst because tally.h promises that to VMs with volatile fields. */
-    void *old = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_SEQ_CST);
+    void *old = exchange(m, object, slot, value, flags, target);
     tl_host_acquire(slot);
-    log_store(m, object, flags, old, target);
     return old;
 }
 
+static __attribute__((noinline)) void store_object(tl_mutator *m, tl_object *object, tally_slot *slot,
+                                                   void *value) {
+    tl_object *target = counted(m, value);
+    exchange(m, object, slot, value, prepare(m, object, slot, target), target);
+}
+
+/* Room in the log proves that no mode is on that must see each store, and so that the object is shared. */
 void tally_store_slow(tally_mutator *m, void *object, tally_slot *slot, void *value) {
-    (void)tally_exchange(m, object, slot, value);
+    if (TL_UNLIKELY(m->log_next == m->log_end))
+        (void)tally_exchange(m, object, slot, value);
+    else if (tl_decode(&m->tags, value))
+        store_object(tl_inner(m), object, slot, value);
+    else
+        exchange(tl_inner(m), object, slot, value, 0, NULL);
 }
 
 bool tally_compare_exchange(tally_mutator *mutator, void *object, tally_slot *slot, void **expected,

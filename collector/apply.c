@@ -79,6 +79,17 @@ static __attribute__((noinline)) void apply_operation(tl_collector *c, uint64_t 
     }
 }
 
+/* A prefetch of an address that is not mapped, such as NULL's header, walks the page tables every time. */
+TL_INLINE void prefetch_entry(void *const *entry, bool with_source) {
+    uintptr_t first = (uintptr_t)entry[0];
+    if (first < TL_OP_LIMIT || !entry[2])
+        return;
+    if (!(first & TL_EDGE_COUNTED))
+        tl_prefetch_header(entry[2]);
+    if (with_source)
+        __builtin_prefetch((const void *)(first - sizeof(tl_header)));
+}
+
 void tl_apply_entries(tl_collector *c, const tl_buffer *buffer) {
     const tally_fast_tags tags = c->tags;
     void *const *end = buffer->words + buffer->used;
@@ -88,10 +99,8 @@ void tl_apply_entries(tl_collector *c, const tl_buffer *buffer) {
     bool reads_sources = c->regions.credit > 0 || c->search.shading;
     for (void *const *entry = buffer->words; entry < end; entry += TL_ENTRY_WORDS, entries++) {
         void *const *ahead = entry + (size_t)TL_AHEAD * TL_ENTRY_WORDS;
-        if (ahead < end && !((uintptr_t)ahead[0] & TL_EDGE_COUNTED))
-            tl_prefetch_header(ahead[2]);
-        if (ahead < end && reads_sources)
-            __builtin_prefetch((const void *)((uintptr_t)ahead[0] - sizeof(tl_header)));
+        if (ahead < end)
+            prefetch_entry(ahead, reads_sources);
         uintptr_t first = (uintptr_t)entry[0];
         if (TL_UNLIKELY(first < TL_OP_LIMIT)) {
             apply_operation(c, buffer->epoch, entry);

@@ -118,6 +118,8 @@ static size_t trace(tl_collector *c) {
         }
         if (!object) {
             object = marking->stack.items[--marking->stack.count];
+            if (marking->stack.count >= TL_AHEAD / 2)
+                tl_prefetch_header(marking->stack.items[marking->stack.count - TL_AHEAD / 2]);
             tl_header header = tl_header_of(object);
             if (TL_UNLIKELY(header & TL_NOTED) && !follow_notes(c, object, header)) {
                 tl_unpin(c, object);

@@ -233,8 +233,9 @@ static void release_all(tl_collector *c, tl_object **objects, size_t count, free
     size_t cells = 0, total = 0;
     for (size_t i = 0; i < count; i++) {
         tl_block *block = tl_block_of(objects[i]);
+        bool has_slots = !tl_is_leaf(c->types, tl_header_of(objects[i]));
         total += block->cell_bytes - sizeof(tl_header);
-        if (TL_UNLIKELY(space->checked || tl_is_pending_source(c, objects[i]))) {
+        if (TL_UNLIKELY(space->checked || (has_slots && tl_is_pending_source(c, objects[i])))) {
             release(c, objects[i], 0);
         } else {
             bytes[cells++] = tl_map_byte(block, objects[i]);

@@ -379,11 +379,12 @@ TALLY_API bool tally_snapshot(tally_mutator *m, const char *path, tally_error *e
 /* What a JIT needs to emit the paths of tally_inline.h. docs/jit.md has the sequences. */
 typedef struct tally_layout {
     size_t poll, frames, log_next, log_end, spans; /* Byte offsets in a mutator. */
-    size_t span_size, span_free, span_base;        /* The size of a span, and byte offsets in it. */
-    size_t inline_bytes;                           /* The largest request that a span serves. */
-    ptrdiff_t header;                              /* The header's byte offset from its object. */
-    uint64_t header_mask;                          /* Under this mask, a private object's header is 0, */
-    uint64_t header_shared;                        /* and a shared, counted object's is this. */
+    size_t span_size;
+    size_t span_next, span_end, span_free, span_base; /* Byte offsets in a span. */
+    size_t inline_bytes;                              /* The largest request that a span serves. */
+    ptrdiff_t header;                                 /* The header's byte offset from its object. */
+    uint64_t header_mask;                             /* Under this mask, a private object's header is 0, */
+    uint64_t header_shared;                           /* and a shared, counted object's is this. */
     uint64_t reserved[8];
 } tally_layout;
 

@@ -11,14 +11,23 @@
 extern "C" {
 #endif
 
+#if defined(__SANITIZE_THREAD__)
+#define TALLY_FAST_TSAN
+#elif defined(__has_feature)
+#if __has_feature(thread_sanitizer)
+#define TALLY_FAST_TSAN
+#endif
+#endif
+
 #define TALLY_FAST_BYTES 248
 #define TALLY_FAST_HOLDS 512
 #define TALLY_FAST_MASK UINT64_C(0xC0000000)
 #define TALLY_FAST_SHARED UINT64_C(0x80000000)
 
-/* Up to 64 cells of one size. Allocation bumps through them in address order, and steps over survivors. */
+/* Free cells of one size: an unbroken run of them, or up to 64 with survivors in between. */
 typedef struct tally_fast_span {
-    uint64_t free; /* Bit i: the cell at base + i * (size of a cell) is free. */
+    uint64_t *next, *end; /* The run. */
+    uint64_t free;        /* Bit i: the cell at base + i * (size of a cell) is free. */
     uint64_t *base;
 } tally_fast_span;
 
@@ -65,9 +74,29 @@ TALLY_FAST void *tally_fast_object(const tally_fast_tags *tags, void *value) {
     return (void *)(word & tags->address_mask);
 }
 
-/* Relaxed, since these bits do not change while another thread can see the object. */
+/* These bits do not change while another thread can see the object. The collector writes others in the same
+ * word, so TSan must see an atomic load. A plain one lets the compiler drop the test after an allocation. */
 TALLY_FAST uint64_t tally_fast_state(const void *object) {
+#ifdef TALLY_FAST_TSAN
     return __atomic_load_n((const uint64_t *)object - 1, __ATOMIC_RELAXED) & TALLY_FAST_MASK;
+#else
+    return ((const uint64_t *)object)[-1] & TALLY_FAST_MASK;
+#endif
+}
+
+/* Takes a cell of this many words, its header included. Returns 0 if the span has none. */
+TALLY_FAST int tally_fast_take(tally_fast_span *span, size_t words, uint64_t **cell) {
+    *cell = span->next;
+    if (TALLY_LIKELY(*cell != span->end)) {
+        span->next = *cell + words;
+        return 1;
+    }
+    uint64_t cells = span->free;
+    if (!TALLY_LIKELY(cells))
+        return 0;
+    *cell = span->base + (size_t)(unsigned)__builtin_ctzll(cells) * words;
+    span->free = cells & (cells - 1);
+    return 1;
 }
 
 TALLY_FAST tally_fast_hold *tally_fast_hold_of(tally_mutator *m, void *value) {
@@ -89,12 +118,9 @@ TALLY_FAST void tally_fast_count(tally_mutator *m, void *value, int64_t count) {
 TALLY_INLINE void *tally_alloc(tally_mutator *m, tally_type type, size_t bytes) {
     if (TALLY_LIKELY(bytes <= TALLY_FAST_BYTES)) {
         size_t words = bytes ? (bytes + 7) / 8 : 1;
-        tally_fast_span *span = &m->spans[words];
-        uint64_t cells = span->free;
-        if (TALLY_LIKELY(cells)) {
-            uint64_t *cell = span->base + (size_t)__builtin_ctzll(cells) * (words + 1);
-            span->free = cells & (cells - 1);
-            cell[0] = type;
+        uint64_t *cell;
+        if (TALLY_LIKELY(tally_fast_take(&m->spans[words], words + 1, &cell))) {
+            cell[0] = type & 0xFFFF; /* So that the compiler knows the object to be private. */
             if (__builtin_constant_p(words) && words <= 8) {
                 __builtin_memset(cell + 1, 0, words * 8);
             } else {

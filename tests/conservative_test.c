@@ -76,6 +76,31 @@ START_TEST(an_interior_pointer_keeps_an_object_of_any_size) {
 }
 END_TEST
 
+/* Leaves dead objects, and returns the address of one in a form that is no pointer. */
+static NOINLINE uintptr_t hide_a_dead_object(tally_mutator *m) {
+    uintptr_t hidden = 0;
+    for (size_t i = 0; i < 20; i++)
+        hidden = ~(uintptr_t)tally_alloc(m, vm.bytes, 16);
+    return hidden;
+}
+
+static void point_ahead_of_allocation(tally_mutator *m, void *unused) {
+    (void)unused;
+    volatile uintptr_t word = hide_a_dead_object(m);
+    wipe_stack();
+    tally_collect(m);
+    void *volatile first = tally_alloc(m, vm.bytes, 16);
+    word = ~word;
+    tally_collect(m);
+    require(first && vm_stat("live_objects") == 1);
+}
+
+/* The cell still has the header, and the slots, of the object that died in it. */
+START_TEST(a_cell_that_is_offered_but_not_taken_is_no_object) {
+    run_conservatively(0, point_ahead_of_allocation, NULL);
+}
+END_TEST
+
 enum { STALE = 600 };
 static uintptr_t stale[STALE];
 
@@ -149,5 +174,6 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, an_interior_pointer_keeps_an_object_of_any_size, 0, VM_MODES);
     tcase_add_loop_test(tests, stale_and_wild_pointers_do_no_harm, 0, VM_MODES);
     tcase_add_test(tests, the_stack_and_registers_of_a_blocked_thread_are_roots);
+    tcase_add_test(tests, a_cell_that_is_offered_but_not_taken_is_no_object);
     return suite;
 }

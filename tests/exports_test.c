@@ -56,24 +56,33 @@ START_TEST(the_layout_finds_the_frames_and_the_poll_flag) {
 }
 END_TEST
 
+/* With survivors in the way, spans are bitmaps too. */
 START_TEST(a_span_foretells_the_next_allocation) {
     vm_open(vm_mode(0));
     const tally_layout *layout = tally_jit_layout();
-    size_t foretold = 0;
+    size_t by_run = 0, by_bitmap = 0;
     for (size_t words = 1; words <= layout->inline_bytes / 8; words++) {
         char *span = (char *)vm.m + layout->spans + words * layout->span_size;
-        for (int i = 0; i < 100; i++) {
+        for (int i = 0; i < 200; i++) {
+            char *next = AT(char *, span, layout->span_next), *base = AT(char *, span, layout->span_base);
+            bool in_run = next != AT(char *, span, layout->span_end);
             uint64_t cells = AT(uint64_t, span, layout->span_free);
-            char *base = AT(char *, span, layout->span_base);
             char *object = tally_alloc(vm.m, vm.bytes, words * 8);
-            if (!cells)
-                continue;
-            require(object + layout->header == base + (size_t)__builtin_ctzll(cells) * (words + 1) * 8);
             require(AT(uint64_t, object, layout->header) == vm.bytes);
-            foretold++;
+            if (in_run)
+                require(object + layout->header == next);
+            else if (cells)
+                require(object + layout->header == base + (size_t)__builtin_ctzll(cells) * (words + 1) * 8);
+            by_run += in_run;
+            by_bitmap += !in_run && cells;
+            if (i == 0)
+                vm.roots[0] = object;
+            if (i == 100)
+                tally_collect(vm.m);
         }
     }
-    ck_assert_uint_gt(foretold, layout->inline_bytes / 8 * 50);
+    ck_assert_uint_gt(by_run, layout->inline_bytes / 8 * 50);
+    ck_assert_uint_gt(by_bitmap, layout->inline_bytes / 8 * 25);
 }
 END_TEST
 

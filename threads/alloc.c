@@ -14,9 +14,9 @@
 #define MOST_COLLECTIONS 4
 
 TL_INLINE void *take_cell(tl_mutator *m, tally_fast_span *span, size_t cell_bytes, tl_header header) {
-    size_t index = (size_t)__builtin_ctzll(span->free);
-    tl_object *object = (tl_object *)((char *)(span->base + 1) + index * cell_bytes);
-    span->free &= span->free - 1;
+    uint64_t *cell;
+    tally_fast_take(span, cell_bytes / sizeof *cell, &cell);
+    tl_object *object = (tl_object *)(cell + 1);
     if (TL_UNLIKELY(m->heap->checked))
         tl_checker_allow(object, cell_bytes - sizeof header);
     tl_set_header(object, header);
@@ -27,7 +27,7 @@ static void *try_small(tl_mutator *m, tally_type type, size_t bytes, bool immort
     tally_heap *heap = m->heap;
     unsigned size_class = tl_class_for(heap->space, bytes);
     tally_fast_span *span = tl_nursery_span(m, size_class);
-    if (!span->free && !tl_nursery_refill(m, size_class))
+    if (!tl_span_has_cells(span) && !tl_nursery_refill(m, size_class))
         return NULL;
     tl_object *object = take_cell(m, span, heap->space->classes[size_class].cell_bytes,
                                   type | (heap->options.verify ? TL_SPECIAL : 0));
@@ -115,7 +115,7 @@ static __attribute__((noinline)) void *allocate(tl_mutator *m, tally_type type, 
     if (TL_UNLIKELY(heap->options.verify || m->blocked))
         tl_verify_alloc(m, type, bytes, immortal);
     bool per_object = tl_nursery_is_slow(heap) && bytes <= TL_SMALL_BYTES &&
-                      tl_nursery_span(m, tl_class_for(heap->space, bytes))->free;
+                      tl_span_has_cells(tl_nursery_span(m, tl_class_for(heap->space, bytes)));
     if (!per_object || TL_READ(m->fast.poll)) {
         if (heap->config.on_near_limit)
             watch_limit(m);
@@ -131,7 +131,7 @@ void *tally_alloc_slow(tally_mutator *mutator, tally_type type, size_t bytes) {
         const tl_space *space = m->heap->space;
         unsigned size_class = tl_class_for(space, bytes);
         tally_fast_span *span = tl_nursery_span(m, size_class);
-        if (span->free || tl_nursery_advance(m, size_class))
+        if (tl_span_has_cells(span) || tl_nursery_advance(m, size_class))
             return take_cell(m, span, space->classes[size_class].cell_bytes, type);
     }
     return allocate(m, type, bytes, false);

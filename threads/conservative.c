@@ -58,7 +58,8 @@ tl_object *tl_stack_find_private(tl_mutator *m, const void *word) {
     tl_object *object = tl_block_object(block, index);
     const tally_fast_span *span = tl_nursery_span(m, block->size_class);
     size_t bit = ((uintptr_t)object - (uintptr_t)span->base) / block->cell_bytes;
-    if (bit < 64 && span->free & TL_BIT(bit))
+    bool in_run = (uintptr_t)object > (uintptr_t)span->next && (uintptr_t)object < (uintptr_t)span->end;
+    if (in_run || (bit < 64 && span->free & TL_BIT(bit)))
         return NULL;
     /* A cell that was stepped over keeps its shared header, even once it is freed. */
     return tl_header_of(object) & (TL_SHARED | TL_FREED) ? NULL : object;

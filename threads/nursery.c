@@ -16,97 +16,6 @@
  * the work quadratic. */
 #define BYTES_PER_ROOT 64
 
-#define PREFETCH_BYTES (4 * TL_KIB)
-
-/* The free cells among the 64 whose map starts here. Acquires each from tl_space_free. */
-static uint64_t free_cells(const uint8_t *map) {
-    uint64_t used = 0;
-#if TL_TSAN_BUILD || __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
-    for (unsigned i = 0; i < 64; i++)
-        used |= (uint64_t)(TL_ACQUIRE(map[i]) != TL_CELL_FREE) << i;
-#else
-#pragma GCC unroll 8
-    for (unsigned i = 0; i < 8; i++) {
-        uint64_t bytes = TL_ACQUIRE(((const uint64_t *)(const void *)map)[i]);
-        bytes = (bytes | bytes >> 1) & UINT64_C(0x0101010101010101);
-        used |= (bytes * UINT64_C(0x0102040810204080) >> 56) << 8 * i; /* Gathers the low bit of each byte. */
-    }
-#endif
-    return ~used;
-}
-
-/* The compiler's own is a call, unless it may assume an instruction that early x86-64 lacks. */
-static size_t count_bits(uint64_t bits) {
-    bits -= bits >> 1 & UINT64_C(0x5555555555555555);
-    bits = (bits & UINT64_C(0x3333333333333333)) + (bits >> 2 & UINT64_C(0x3333333333333333));
-    return ((bits + (bits >> 4)) & UINT64_C(0x0F0F0F0F0F0F0F0F)) * UINT64_C(0x0101010101010101) >> 56;
-}
-
-static uint64_t lowest_bits(uint64_t bits, size_t count) {
-    uint64_t rest = bits;
-    while (count-- && rest)
-        rest &= rest - 1;
-    return bits ^ rest;
-}
-
-static bool has_room(const tl_mutator *m) {
-    size_t needed = m->offered_cells + 64;
-    return m->offered_bytes < m->nursery_bytes && needed <= m->batch.capacity &&
-           (!m->heap->checked || needed <= m->born.capacity);
-}
-
-/* A block that was just taken is in memory, or in the collector's cache. Fetching its free cells together,
- * and a span ahead, overlaps misses that each allocation would otherwise wait for in turn. */
-static void prefetch_cells(const tl_block *block, uint32_t start) {
-    if (start >= block->cells)
-        return;
-    uint64_t cells = free_cells(tl_block_map(block) + start);
-    uintptr_t base = (uintptr_t)tl_block_object(block, start) - sizeof(tl_header);
-    size_t cell_bytes = block->cell_bytes;
-    tl_prefetch_to_write((uintptr_t)tl_block_map(block) + start + 64);
-    if (cells == UINT64_MAX) {
-        for (size_t offset = 0; offset < tl_min(64 * cell_bytes, PREFETCH_BYTES); offset += TL_LINE)
-            tl_prefetch_to_write(base + offset);
-        return;
-    }
-
-    for (; cells; cells &= cells - 1)
-        tl_prefetch_to_write(base + (size_t)__builtin_ctzll(cells) * cell_bytes + cell_bytes - 1);
-}
-
-bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
-    tl_block *block = m->bins[size_class].current;
-    if (!block || !has_room(m))
-        return false;
-    const uint8_t *map = tl_block_map(block);
-    while (block->cursor < block->cells) {
-        uint32_t start = block->cursor & ~63U;
-        uint64_t cells = free_cells(map + start) & UINT64_MAX << (block->cursor - start);
-        if (block->cells - start < 64)
-            cells &= TL_BIT(block->cells - start) - 1;
-        if (block->cold && !block->cursor)
-            prefetch_cells(block, 0);
-        if (block->cold)
-            prefetch_cells(block, start + 64);
-        block->cursor = start + 64;
-        if (!cells)
-            continue;
-        size_t count = count_bits(cells), budget = m->nursery_bytes - m->offered_bytes;
-        if (count * block->cell_bytes > budget) {
-            cells = lowest_bits(cells, budget / block->cell_bytes + 1);
-            count = count_bits(cells);
-            block->cursor = start + 64 - (uint32_t)__builtin_clzll(cells);
-        }
-        m->offered_cells += count;
-        m->offered_bytes += count * block->cell_bytes;
-        *tl_nursery_span(m, size_class) =
-            (tally_fast_span){cells, (uint64_t *)tl_block_object(block, start) - 1};
-        tl_host_acquire(m->heap);
-        return true;
-    }
-    return false;
-}
-
 static bool next_block(tl_mutator *m, unsigned size_class) {
     tl_bin *bin = &m->bins[size_class];
     tl_block **next = bin->current ? &bin->current->next_owned : &bin->first;
@@ -161,7 +70,7 @@ bool tl_nursery_refill(tl_mutator *m, unsigned size_class) {
     for (bool emptied = false; !tl_nursery_advance(m, size_class);) {
         if (m->offered_bytes >= m->nursery_bytes) {
             collect(m, TL_GIVE_UNUSED);
-        } else if (has_room(m) ? !next_block(m, size_class) : !make_room(m)) {
+        } else if (tl_nursery_has_room(m) ? !next_block(m, size_class) : !make_room(m)) {
             if (emptied)
                 return false;
             collect(m, TL_GIVE_ALL);

@@ -17,6 +17,17 @@ TL_INLINE tally_fast_span *tl_nursery_span(tl_mutator *m, unsigned size_class) {
     return inlined ? &m->fast.spans[size_class] : &m->bins[size_class].span;
 }
 
+TL_INLINE bool tl_span_has_cells(const tally_fast_span *span) {
+    return span->next != span->end || span->free;
+}
+
+/* Whether the budget, and ROOM TO PUBLISH, allow 64 more cells. */
+TL_INLINE bool tl_nursery_has_room(const tl_mutator *m) {
+    size_t needed = m->offered_cells + 64;
+    return m->offered_bytes < m->nursery_bytes && needed <= m->batch.capacity &&
+           (!m->heap->checked || needed <= m->born.capacity);
+}
+
 /* Gives the class's span more cells from the current block, if that is quick. Not a safepoint. */
 bool tl_nursery_advance(tl_mutator *m, unsigned size_class);
 

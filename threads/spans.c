@@ -1,0 +1,136 @@
+/* Finds the free cells of a nursery's current block, and offers them to allocation a span at a time. */
+#include "runtime/checkers.h"
+#include "threads/nursery.h"
+
+#ifdef __SSE2__
+#include <emmintrin.h>
+#endif
+
+/* A run counts against the nursery as soon as it is offered, in every size class. A cold one is prefetched.
+ */
+#define RUN_BYTES (16 * TL_KIB)
+#define PREFETCH_BYTES (4 * TL_KIB)
+
+/* The free cells among the 64 whose map starts here. Acquires each from tl_cell_set_free. */
+TL_INLINE uint64_t free_cells(const uint8_t *map) {
+    uint64_t used = 0;
+#if TL_TSAN_BUILD || __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+    for (unsigned i = 0; i < 64; i++)
+        used |= (uint64_t)(TL_ACQUIRE(map[i]) != TL_CELL_FREE) << i;
+#elif defined(__SSE2__)
+#pragma GCC unroll 4
+    for (unsigned i = 0; i < 4; i++) {
+        __m128i bytes = _mm_load_si128((const __m128i *)(const void *)map + i);
+        used |= (uint64_t)_mm_movemask_epi8(_mm_cmpgt_epi8(bytes, _mm_setzero_si128())) << 16 * i;
+    }
+    __atomic_signal_fence(__ATOMIC_ACQUIRE); /* On x86 every load acquires. */
+#else
+#pragma GCC unroll 8
+    for (unsigned i = 0; i < 8; i++) {
+        uint64_t bytes = TL_ACQUIRE(((const uint64_t *)(const void *)map)[i]);
+        bytes = (bytes | bytes >> 1) & UINT64_C(0x0101010101010101);
+        used |= (bytes * UINT64_C(0x0102040810204080) >> 56) << 8 * i; /* Gathers the low bit of each byte. */
+    }
+#endif
+    return ~used;
+}
+
+/* The compiler's own is a call, unless it may assume an instruction that early x86-64 lacks. */
+static size_t count_bits(uint64_t bits) {
+    bits -= bits >> 1 & UINT64_C(0x5555555555555555);
+    bits = (bits & UINT64_C(0x3333333333333333)) + (bits >> 2 & UINT64_C(0x3333333333333333));
+    return ((bits + (bits >> 4)) & UINT64_C(0x0F0F0F0F0F0F0F0F)) * UINT64_C(0x0101010101010101) >> 56;
+}
+
+static uint64_t lowest_bits(uint64_t bits, size_t count) {
+    uint64_t rest = bits;
+    while (count-- && rest)
+        rest &= rest - 1;
+    return bits ^ rest;
+}
+
+/* A block that was just taken is in memory, or in the collector's cache. Fetching its free cells together,
+ * and a span ahead, overlaps misses that each allocation would otherwise wait for in turn. */
+static __attribute__((noinline)) void prefetch_cells(const tl_block *block, uint32_t start) {
+    if (start >= block->cells)
+        return;
+    uint64_t cells = free_cells(tl_block_map(block) + start);
+    uintptr_t base = (uintptr_t)tl_block_object(block, start) - sizeof(tl_header);
+    size_t cell_bytes = block->cell_bytes;
+    tl_prefetch_to_write((uintptr_t)tl_block_map(block) + start + 64);
+    if (cells == UINT64_MAX) {
+        for (size_t offset = 0; offset < tl_min(64 * cell_bytes, PREFETCH_BYTES); offset += TL_LINE)
+            tl_prefetch_to_write(base + offset);
+        return;
+    }
+
+    for (; cells; cells &= cells - 1)
+        tl_prefetch_to_write(base + (size_t)__builtin_ctzll(cells) * cell_bytes + cell_bytes - 1);
+}
+
+/* How many cells are free from the cursor on, in whole groups of 64, as far as a run may go. */
+static size_t run_length(const tl_mutator *m, const tl_block *block) {
+    size_t wanted = block->cold ? tl_max(PREFETCH_BYTES, 64 * (size_t)block->cell_bytes) : RUN_BYTES;
+    size_t bytes = tl_min(m->nursery_bytes - m->offered_bytes, wanted);
+    size_t most = tl_min(tl_min(bytes * block->reciprocal >> 32, m->batch.capacity - m->offered_cells),
+                         block->cells - block->cursor + 63);
+    size_t count = 0;
+    while (count + 64 <= most && free_cells(tl_block_map(block) + block->cursor + count) == UINT64_MAX)
+        count += 64;
+    return tl_min(count, block->cells - block->cursor);
+}
+
+static __attribute__((noinline)) bool offer_run(tl_mutator *m, tl_block *block) {
+    size_t count = run_length(m, block), bytes = count * block->cell_bytes;
+    if (!count)
+        return false;
+    uint64_t *first = (uint64_t *)tl_block_object(block, block->cursor) - 1;
+    if (block->cold) {
+        size_t end =
+            tl_min(bytes + PREFETCH_BYTES, (size_t)(block->cells - block->cursor) * block->cell_bytes);
+        for (size_t offset = block->cursor ? PREFETCH_BYTES : 0; offset < end; offset += TL_LINE)
+            tl_prefetch_to_write((uintptr_t)first + offset);
+    }
+    block->cursor += (uint32_t)count;
+    m->offered_cells += count;
+    m->offered_bytes += bytes;
+    m->fast.spans[block->size_class] = (tally_fast_span){.next = first, .end = first + bytes / sizeof *first};
+    tl_host_acquire(m->heap);
+    return true;
+}
+
+bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
+    tl_block *block = m->bins[size_class].current;
+    if (!block || !tl_nursery_has_room(m))
+        return false;
+    const uint8_t *map = tl_block_map(block);
+    while (block->cursor < block->cells) {
+        uint32_t start = block->cursor & ~63U;
+        uint64_t cells = free_cells(map + start) & UINT64_MAX << (block->cursor - start);
+        if (cells == UINT64_MAX && size_class < TL_INLINE_CLASSES && !tl_nursery_is_slow(m->heap) &&
+            offer_run(m, block))
+            return true;
+        if (block->cells - start < 64)
+            cells &= TL_BIT(block->cells - start) - 1;
+        if (block->cold && !block->cursor)
+            prefetch_cells(block, 0);
+        if (block->cold)
+            prefetch_cells(block, start + 64);
+        block->cursor = start + 64;
+        if (!cells)
+            continue;
+        size_t count = count_bits(cells), budget = m->nursery_bytes - m->offered_bytes;
+        if (count * block->cell_bytes > budget) {
+            cells = lowest_bits(cells, budget / block->cell_bytes + 1);
+            count = count_bits(cells);
+            block->cursor = start + 64 - (uint32_t)__builtin_clzll(cells);
+        }
+        m->offered_cells += count;
+        m->offered_bytes += count * block->cell_bytes;
+        *tl_nursery_span(m, size_class) =
+            (tally_fast_span){.free = cells, .base = (uint64_t *)tl_block_object(block, start) - 1};
+        tl_host_acquire(m->heap);
+        return true;
+    }
+    return false;
+}
