@@ -195,6 +195,7 @@ typedef struct tl_search {
     uint64_t last_read; /* The last epoch that had begun when it read a slot. */
     unsigned rounds;    /* Of validation. */
     uint64_t began;
+    size_t slots;         /* That it has read. */
     unsigned skip_trials; /* This many searches go straight to marking. */
 } tl_search;
 

@@ -73,7 +73,7 @@ void tl_search_edge(tl_collector *c, tl_object *source, tl_object *target, bool 
     bool trial = c->trial.phase != TL_TRIAL_NONE;
     tl_header from = tl_header_of(source);
     /* The trial may take this edge for one from outside, and hang a survivor from it. NO STRONG CYCLE. */
-    if (trial && in_doubt(c, from))
+    if (trial && in_doubt(c, from) && tl_may_cycle(c->types, tl_header_of(target)))
         tl_member_of(c, from)->requeue = true;
     /* To a trial, an edge counted at publication is as an increment applied before it could see the target.
      * Marking has no counts to go by, and a thread that has not yet answered can hang white on black. */

@@ -32,6 +32,11 @@ TL_INLINE void tl_search_has_read(tl_collector *c) {
     c->search.last_read = c->heap->registry->epoch;
 }
 
+/* In visits to small objects. One to a big table costs as much as many. */
+TL_INLINE size_t tl_search_cost(const tl_collector *c, size_t visits) {
+    return tl_max(visits, c->search.slots / 6);
+}
+
 TL_INLINE bool tl_search_validated(const tl_collector *c) {
     return c->epochs.done > c->search.last_read || !TL_RULE(VALIDATE);
 }

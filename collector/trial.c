@@ -199,7 +199,7 @@ static void end(tl_collector *c) {
         c->search.skip_trials = SKIPPED_TRIALS;
         tl_marking_begin(c);
     } else {
-        tl_pacing_search_done(c, visits - trial->dead, trial->dead);
+        tl_pacing_search_done(c, tl_search_cost(c, visits) - trial->dead, trial->dead);
     }
 }
 
@@ -229,6 +229,7 @@ size_t tl_trial_step(tl_collector *c) {
     case TL_TRIAL_GROW:
         if (read_members(c, &work, grow_through) || trial->abandoned)
             enter(trial, trial->abandoned ? TL_TRIAL_FINISH : TL_TRIAL_RECORD);
+        c->search.slots += work;
         break;
     case TL_TRIAL_RECORD:
         if (read_members(c, &work, record_edge) || trial->abandoned)

@@ -19,6 +19,8 @@ tl_test_hooks tl_test;
 /* From here up, fresh pages from the kernel are a cheaper source of zeros than memset. */
 #define LAZY_ZERO_BYTES (4 * TL_MIB)
 
+#define BIG_TABLE_BYTES (512 * TL_KIB)
+
 static void *map_aligned(size_t bytes, size_t alignment) {
     size_t page = (size_t)sysconf(_SC_PAGESIZE), slack = tl_excess(alignment, page);
     char *start = mmap(NULL, bytes + slack, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -97,7 +99,21 @@ static void *arena_alloc(const tl_memory *memory, size_t bytes, size_t alignment
     return mallocx(bytes, memory->flags | MALLOCX_ALIGN(alignment) | (zero ? MALLOCX_ZERO : 0));
 }
 
-#define arena_resize(memory, old, bytes) rallocx(old, bytes, (memory)->flags | MALLOCX_ALIGN(16))
+/* jemalloc would keep the pages that a big table leaves behind, for seconds, and no other table would fit
+ * them. */
+static void *arena_resize(const tl_memory *memory, void *old, size_t bytes) {
+    size_t old_bytes = sallocx(old, 0), page = (size_t)sysconf(_SC_PAGESIZE);
+    if (old_bytes < BIG_TABLE_BYTES)
+        return rallocx(old, bytes, memory->flags | MALLOCX_ALIGN(16));
+    void *moved = arena_alloc(memory, bytes, 16, false);
+    if (!moved)
+        return NULL;
+    memcpy(moved, old, tl_min(bytes, old_bytes));
+    size_t skipped = -(uintptr_t)old % page;
+    madvise((char *)old + skipped, (old_bytes - skipped) / page * page, MADV_DONTNEED);
+    dallocx(old, memory->flags);
+    return moved;
+}
 #define arena_free(memory, pointer) dallocx(pointer, (memory)->flags)
 #else
 #define create_arena(memory) true

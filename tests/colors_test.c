@@ -150,6 +150,22 @@ START_TEST(a_list_that_grows_in_a_shared_slot_makes_no_suspects) {
 }
 END_TEST
 
+/* A store into a member makes it a suspect again, and each trial reads all of a table for one visit. */
+START_TEST(a_big_table_that_keeps_changing_is_seldom_tried) {
+    enum { SLOTS = 100000, STORES = 400000 };
+    stage_open_paced((tally_config){.epoch_bytes = 64 * TL_KIB, .deletion_queue = TALLY_ZERO});
+    tally_type type = _i ? stage.node_type : register_leaf();
+    tally_slot *table = stage_array(SLOTS);
+    set(&stage.a, stage.hub, 0, table);
+    for (size_t i = 0; i < STORES; i++)
+        tally_store(stage.a.m, table, &table[i % 1000], tally_alloc(stage.a.m, type, sizeof(node)));
+    ck_assert_uint_gt(stage_stat("epochs"), 100);
+    ck_assert_uint_le(stage_stat("trials"), _i ? 8 : 1);
+    ck_assert_uint_eq(stage_collect(), 1001);
+    stage_close();
+}
+END_TEST
+
 /* Each small dead cycle points at the head of a list that keeps growing. */
 static uint64_t visits_for_dead_cycles(tally_config config, size_t count) {
     config.epoch_bytes = 64 * TL_KIB;
@@ -196,6 +212,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_list_that_grows_at_its_head_makes_no_suspects, 0, 2);
     tcase_add_loop_test(tests, a_list_that_grows_in_a_shared_slot_makes_no_suspects, 0, 2);
     tcase_set_tags(large, "heavy");
+    tcase_add_loop_test(large, a_big_table_that_keeps_changing_is_seldom_tried, 0, 2);
     tcase_add_loop_test(large, leaves_are_never_suspects, 1, 2);
     tcase_add_loop_test(large, visits_grow_in_step_with_dead_cycles, 0, TL_COUNT_OF(searchers));
     suite_add_tcase(suite, tests);

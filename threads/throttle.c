@@ -4,9 +4,10 @@
 #include "runtime/events.h"
 #include "threads/handshake.h"
 
-/* Between slow_at and stop_at, the wait for each buffer's worth of pressure grows from nothing to this. So
- * the pace levels off in many short waits, and only a burst reaches the long one. */
-#define LONGEST_SHORT_WAIT (1500 * TL_US)
+/* Between slow_at and stop_at, the wait for each buffer's worth of pressure grows from nothing to this, as a
+ * cube. So the pace levels off in many short waits, however slow the collector is, and only a burst reaches
+ * the long one. */
+#define LONGEST_SHORT_WAIT (6 * TL_MS)
 #define WAIT_UNIT (32 * TL_KIB)
 #define RECHECK_NS TL_MS
 
@@ -32,8 +33,9 @@ static uint64_t penalty(const tl_pace *pace, uint64_t debt) {
         return 0;
     if (pressure >= stop_at)
         return TL_FOREVER;
-    uint64_t each = LONGEST_SHORT_WAIT * (pressure - slow_at) / (stop_at - slow_at);
-    return tl_min(each * debt / WAIT_UNIT, LONGEST_SHORT_WAIT);
+    double behind = (double)(pressure - slow_at) / (double)(stop_at - slow_at);
+    uint64_t each = (uint64_t)(behind * behind * behind * LONGEST_SHORT_WAIT);
+    return tl_min(each * debt / WAIT_UNIT, tl_max(each, LONGEST_SHORT_WAIT / 4));
 }
 
 static void make_way(tl_mutator *m, uint64_t debt, uint64_t start) {
