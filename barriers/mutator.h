@@ -20,8 +20,6 @@ typedef struct tl_bin {
     tally_fast_span span; /* For the classes, and the modes, that the inline path does not serve. */
 } tl_bin;
 
-#define TL_OWNED_BITS 8192
-
 typedef struct tl_mutator {
     tally_mutator fast;
     tally_heap *heap;
@@ -50,7 +48,6 @@ typedef struct tl_mutator {
     bool blocked; /* As `state` says, but only its own thread uses this. */
     bool in_finalizer, in_callback, forking;
     tl_bin bins[TL_CLASSES];
-    uint64_t owned[TL_OWNED_BITS / 64]; /* A filter of the blocks that may have private objects. */
 
     /* Shared with the collector. See threads/handshake.h. */
     _Alignas(TL_LINE) uint64_t state;
@@ -73,15 +70,19 @@ TL_INLINE tl_mutator *tl_inner(tally_mutator *m) {
     return (tl_mutator *)m;
 }
 
-TL_INLINE void tl_owned_add(tl_mutator *m, const tl_block *block) {
-    size_t bit = (uintptr_t)tl_block_map(block) / TL_BLOCK_BYTES % TL_OWNED_BITS;
-    m->owned[bit / 64] |= TL_BIT(bit % 64);
+/* A thread's filter has each block that it has allocated in since its nursery was emptied. It has the
+ * immortal objects too, but those from other threads only as of that emptying. So the collector may still
+ * meet an edge to one. */
+_Static_assert(TALLY_FAST_PIECE == TL_BLOCK_BYTES, "a block is one piece");
+
+TL_INLINE void tl_filter_add(tl_mutator *m, const void *address) {
+    size_t piece = tally_fast_piece(address);
+    m->fast.filter[piece / 64] |= TL_BIT(piece % 64);
 }
 
-/* False proves that an object is not one of the thread's private ones, with no need to fetch its header. */
-TL_INLINE bool tl_may_own(const uint64_t *owned, const tl_object *object) {
-    size_t bit = (uintptr_t)object / TL_BLOCK_BYTES % TL_OWNED_BITS;
-    return owned[bit / 64] & TL_BIT(bit % 64);
+TL_INLINE void tl_filter_reset(tl_mutator *m) {
+    for (size_t i = 0; i < TL_COUNT_OF(m->fast.filter); i++)
+        m->fast.filter[i] = TL_READ(m->heap->immortal_pieces[i]);
 }
 
 /* A value that refers to the object, however the heap tags its values. */

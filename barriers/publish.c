@@ -93,9 +93,7 @@ TL_INLINE void count_edge(tally_slot *slot, void *context) {
     tl_object *target = tl_decode(&g->m->fast.tags, slot->private_word);
     if (!target)
         return;
-    /* An old object's header is seldom in the cache. */
-    bool plainly_shared = !tl_may_own(g->m->owned, target) && !TL_READ(g->m->heap->has_immortals);
-    tl_header header = plainly_shared ? TL_SHARED : tl_header_of(target);
+    tl_header header = tally_fast_plainly_shared(&g->m->fast, target) ? TL_SHARED : tl_header_of(target);
     if (TL_LIKELY(!(header & (TL_SHARED | IN_BATCH))))
         enlist(g, target, header);
     else if (!(header & TL_SHARED))
@@ -113,7 +111,7 @@ TL_INLINE void prefetch_children(const gathering *g, const tl_object *member) {
     const tally_slot *slots = (const tally_slot *)(const void *)member + type->first;
     for (size_t i = 0; i < tl_min(type->count, MOST_PREFETCHED_SLOTS); i++) {
         const tl_object *child = tl_decode(&g->m->fast.tags, slots[i].private_word);
-        if (child && tl_may_own(g->m->owned, child))
+        if (child && !tally_fast_plainly_shared(&g->m->fast, child))
             __builtin_prefetch((const tl_header *)(const void *)child - 1);
     }
 }
@@ -139,6 +137,7 @@ static void log_region(tl_mutator *m, tl_object **members, size_t count, size_t 
         entry[0] = (void *)TL_OP_REGION;
         entry[1] = (void *)edges;
         entry[2] = (void *)count;
+        entry[padded + 2] = NULL; /* Prefetching takes the members for entries. */
         memcpy(entry + TL_ENTRY_WORDS, members, count * sizeof(void *));
         return;
     }
@@ -209,6 +208,17 @@ static size_t publish(tl_mutator *m, tl_object *object, tl_object *holder, const
 }
 
 void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const tally_slot *slot) {
+    const tally_heap *heap = m->heap;
+    tl_header header = tl_header_of(object);
+    if (tl_is_leaf(heap->types.table, header)) { /* Such as a boxed number. It needs no batch. */
+        size_t bytes = 0;
+        header = tl_header_type(header) | TL_SHARED | TL_ONE | m->mark;
+        enter_in_map(
+            share(object, tl_header_with_anchor(header, tl_key(source, heap->options.colors)), &bytes));
+        account(m, 1, bytes);
+        TL_YIELD("publish");
+        return;
+    }
     publish(m, object, source, tl_decode(&m->fast.tags, TL_READ(slot->private_word)));
 }
 
@@ -230,6 +240,9 @@ void tl_publish_born(tl_mutator *m, tl_object *object, tl_header header, bool im
         enter_in_map(share(object, header, &bytes));
     account(m, 1, bytes);
     if (immortal) {
+        size_t piece = tally_fast_piece(object);
+        __atomic_or_fetch(&m->heap->immortal_pieces[piece / 64], TL_BIT(piece % 64), __ATOMIC_RELAXED);
+        tl_filter_add(m, object);
         TL_WRITE(m->heap->has_immortals, true);
         tl_log_operation(m, TL_OP_IMMORTAL, 0, object);
     }

@@ -9,8 +9,11 @@ TL_INLINE void apply_edge(tl_collector *c, tl_object *source, unsigned flags, tl
     tl_header header = 0;
     if (!counted) {
         header = tl_header_of(target);
-        if (TL_UNLIKELY((header & (TL_SHARED | TL_FREED)) != TL_SHARED))
+        if (TL_UNLIKELY((header & (TL_SHARED | TL_FREED | TL_SPECIAL)) != TL_SHARED)) {
+            if (tl_is_immortal(header)) /* It was too new for the thread's filter. */
+                return;
             tl_abort_corrupt(c, target);
+        }
         header = TL_LIKELY(tl_header_count(header) < TL_COUNT_MAX) ? header + TL_ONE
                                                                    : tl_count_add(c, target, header, 1);
         if (TL_UNLIKELY(tl_anchor_of(c, header) == TL_ANCHOR_LOST))
@@ -82,6 +85,8 @@ static __attribute__((noinline)) void apply_operation(tl_collector *c, uint64_t 
 /* A prefetch of an address that is not mapped, such as NULL's header, walks the page tables every time. */
 TL_INLINE void prefetch_entry(void *const *entry, bool with_source) {
     uintptr_t first = (uintptr_t)entry[0];
+    for (size_t i = 0; first == TL_OP_REGION && i < tl_min((size_t)entry[2], 4); i++)
+        tl_prefetch_header(entry[TL_ENTRY_WORDS + i]);
     if (first < TL_OP_LIMIT || !entry[2])
         return;
     if (!(first & TL_EDGE_COUNTED))

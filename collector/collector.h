@@ -114,6 +114,7 @@ typedef struct tl_regions {
     size_t live, dirty;          /* How many regions there are, and how many have deletions. */
     int64_t credit;              /* What merges and splits may still cost, unless they pay. */
     size_t sweep;                /* The next entry for a split of all that are dirty, or 0. */
+    unsigned fetched;            /* How many more on `now` have been prefetched. */
     void *spare[TL_SPARE_CLASSES]; /* Lists of unused arrays of members, by capacity. */
     size_t spare_bytes;
 } tl_regions;
@@ -212,6 +213,7 @@ typedef struct tl_pacing {
     uint64_t epoch_pressure;          /* When the last epoch began. */
     uint64_t retired;                 /* Pressure whose work is done. */
     int64_t free_quota, search_quota; /* Work that comes before the next epoch. */
+    int64_t free_share, search_share; /* What those were when the last epoch ended. */
     unsigned unsettled;               /* Epochs to go before the heap is at rest. */
     bool stalled, warned;
     uint64_t last_change, last_trim;
@@ -382,6 +384,9 @@ bool tl_pacing_epoch_due(tl_collector *c);
 void tl_pacing_epoch(tl_collector *c);
 void tl_pacing_epoch_done(tl_collector *c);
 void tl_pacing_retire(tl_collector *c);
+
+/* Lets mutators go on by as much as the quotas have been worked off, so that no wait lasts a whole epoch. */
+void tl_pacing_progress(tl_collector *c);
 void tl_pacing_watch_handshake(tl_collector *c);
 void tl_pacing_handshake_done(tl_collector *c);
 bool tl_pacing_search_due(tl_collector *c);

@@ -17,9 +17,6 @@
 #define PRESSURE_PER_VISIT 2048
 #define MOST_CREDIT 65536
 
-/* More searching than this between two epochs would bring the mutators to a stop. */
-#define MOST_SEARCH_QUOTA (512 * TL_KIB)
-
 /* Suspects wait no longer than this much pressure, if a search is paid for. */
 #define LONGEST_WAIT (64 * TL_MIB)
 
@@ -39,13 +36,31 @@ static uint64_t least_allowance(const tl_collector *c) {
     return tl_max(tl_min(c->heap->options.epoch_bytes / 2, TL_MIB), 32 * TL_KIB);
 }
 
-static void set_levels(tl_collector *c) {
+static void place_levels(tl_collector *c, uint64_t done) {
     tl_pace *pace = c->heap->pace;
     uint64_t slack = tl_max(2 * epoch_bytes(c), tl_min(LEAST_SLACK, c->heap->options.heap_limit / 16));
     bool free_run = c->pacing.stalled;
     TL_WRITE(pace->slow_at, free_run ? UINT64_MAX : c->pacing.retired + slack);
-    TL_WRITE(pace->stop_at, free_run ? UINT64_MAX : c->pacing.retired + 3 * slack);
-    tl_pace_announce(pace);
+    TL_WRITE(pace->stop_at, free_run ? UINT64_MAX : done + 3 * slack);
+}
+
+static void set_levels(tl_collector *c) {
+    place_levels(c, c->pacing.retired);
+    tl_pace_announce(c->heap->pace);
+}
+
+static double share_left(bool busy, int64_t quota, int64_t share) {
+    return busy && quota > 0 ? (double)quota / (double)share : 0;
+}
+
+void tl_pacing_progress(tl_collector *c) {
+    const tl_pacing *pacing = &c->pacing;
+    if (c->epochs.phase != TL_BETWEEN)
+        return;
+    double frees = share_left(tl_reclaim_busy(c), pacing->free_quota, pacing->free_share);
+    double searches = share_left(tl_search_runnable(c), pacing->search_quota, pacing->search_share);
+    double left = (frees > searches ? frees : searches) * (double)(pacing->epoch_pressure - pacing->retired);
+    place_levels(c, pacing->epoch_pressure - (uint64_t)left);
 }
 
 void tl_pacing_init(tl_collector *c) {
@@ -97,9 +112,14 @@ void tl_pacing_epoch(tl_collector *c) {
 void tl_pacing_epoch_done(tl_collector *c) {
     tl_pacing *pacing = &c->pacing;
     uint64_t bytes = pacing->epoch_pressure - pacing->retired, live = live_bytes(c);
-    bool overdue = live > pacing->baseline + 3 * pacing->allowance / 2;
-    pacing->free_quota = (int64_t)(bytes / 2 + TL_SLICE);
-    pacing->search_quota = (int64_t)(tl_min(bytes / (overdue ? 4 : 16), MOST_SEARCH_QUOTA) + TL_SLICE);
+    /* A sweep shrinks the heap, which hides how much new garbage is waiting for the next search. */
+    bool overdue =
+        live > pacing->baseline + 3 * pacing->allowance / 2 || c->marking.phase == TL_MARKING_SWEEP;
+    /* Freeing takes at most a unit of work for each word. */
+    pacing->free_quota = (int64_t)(bytes / 5 + TL_SLICE);
+    pacing->search_quota = (int64_t)(bytes / (overdue ? 4 : 16) + TL_SLICE);
+    pacing->free_share = pacing->free_quota;
+    pacing->search_share = pacing->search_quota;
     pacing->credit += (int64_t)(bytes / PRESSURE_PER_VISIT);
     pacing->credit = pacing->credit < MOST_CREDIT ? pacing->credit : MOST_CREDIT;
     pacing->baseline = tl_min(pacing->baseline, live);

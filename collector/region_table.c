@@ -18,6 +18,8 @@ static tl_object **take_array(tl_collector *c, size_t capacity) {
         return tl_malloc(&c->heap->memory, capacity * sizeof(void *));
     void **array = c->regions.spare[class];
     c->regions.spare[class] = array[0];
+    if (array[0])
+        tl_prefetch_to_write((uintptr_t)array[0]);
     c->regions.spare_bytes -= capacity * sizeof(void *);
     return (tl_object **)array;
 }
@@ -63,6 +65,8 @@ tl_label tl_region_create(tl_collector *c, size_t members) {
     else
         label = (tl_label)regions->table.count++;
     *tl_region_at(c, label) = region;
+    if (regions->unused)
+        tl_prefetch_to_write((uintptr_t)&tl_region_at(c, regions->unused)->next);
     regions->live++;
     return label;
 }

@@ -153,6 +153,21 @@ bool tl_regions_busy(const tl_collector *c) {
     return c->regions.now || c->regions.sweep;
 }
 
+/* An entry, its array and its members are a chain of misses. This overlaps the chains of the next few. */
+static unsigned prefetch_listed(const tl_collector *c) {
+    const tl_region *next[TL_AHEAD];
+    unsigned count = 0;
+    for (tl_label label = c->regions.now; label && count < TL_AHEAD; label = next[count++]->next) {
+        next[count] = tl_region_at(c, label);
+        if (next[count]->size)
+            __builtin_prefetch((const void *)next[count]->members);
+    }
+    for (unsigned i = 0; i < count; i++)
+        for (size_t j = 0; j < tl_min(next[i]->size, 4); j++)
+            tl_prefetch_header(next[i]->members[j]);
+    return count;
+}
+
 size_t tl_regions_step(tl_collector *c) {
     tl_regions *regions = &c->regions;
     size_t work = 1;
@@ -160,6 +175,7 @@ size_t tl_regions_step(tl_collector *c) {
         tl_label label = regions->now ? regions->now : (tl_label)regions->sweep--;
         tl_region *region = tl_region_at(c, label);
         if (regions->now) {
+            regions->fetched = (regions->fetched ? regions->fetched : prefetch_listed(c)) - 1;
             regions->now = region->next;
             region->listed = false;
             work += attend(c, label);

@@ -29,6 +29,8 @@ static bool free_or_search(tl_collector *c) {
         pacing->free_quota -= (int64_t)tl_reclaim_step(c);
     else if (searches)
         pacing->search_quota -= (int64_t)tl_search_step(c);
+    if (frees || searches)
+        tl_pacing_progress(c);
     return frees || searches;
 }
 

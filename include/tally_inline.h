@@ -21,6 +21,8 @@ extern "C" {
 
 #define TALLY_FAST_BYTES 248
 #define TALLY_FAST_HOLDS 512
+#define TALLY_FAST_PIECE 32768
+#define TALLY_FAST_PIECES 8192
 #define TALLY_FAST_MASK UINT64_C(0xC0000000)
 #define TALLY_FAST_SHARED UINT64_C(0x80000000)
 
@@ -54,6 +56,8 @@ struct tally_mutator {
     uint64_t reserved[6];
     tally_fast_span spans[TALLY_FAST_BYTES / 8 + 1]; /* By the number of words in the object. */
     tally_fast_hold holds[TALLY_FAST_HOLDS];
+    uint64_t
+        filter[TALLY_FAST_PIECES / 64]; /* The pieces of memory that may have private or immortal objects. */
 };
 
 TALLY_API void *tally_alloc_slow(tally_mutator *m, tally_type type, size_t bytes);
@@ -82,6 +86,16 @@ TALLY_FAST uint64_t tally_fast_state(const void *object) {
 #else
     return ((const uint64_t *)object)[-1] & TALLY_FAST_MASK;
 #endif
+}
+
+TALLY_FAST size_t tally_fast_piece(const void *address) {
+    return (uintptr_t)address / TALLY_FAST_PIECE % TALLY_FAST_PIECES;
+}
+
+/* True proves that an object is shared, with no need to fetch its header, which is often not in the cache. */
+TALLY_FAST int tally_fast_plainly_shared(const tally_mutator *m, const void *object) {
+    size_t piece = tally_fast_piece(object);
+    return !(m->filter[piece / 64] >> piece % 64 & 1);
 }
 
 /* Takes a cell of this many words, its header included. Returns 0 if the span has none. */
@@ -150,7 +164,8 @@ TALLY_INLINE void tally_store(tally_mutator *m, void *object, tally_slot *slot, 
     }
     void *target = tally_fast_object(&m->tags, value);
     void **entry = m->log_next;
-    if (target && entry != m->log_end && tally_fast_state(target) == TALLY_FAST_SHARED) {
+    if (target && entry != m->log_end &&
+        (tally_fast_plainly_shared(m, target) || tally_fast_state(target) == TALLY_FAST_SHARED)) {
         /* Releases the value to tally_load, and acquires the old one for the collector. */
         entry[1] = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_ACQ_REL);
         entry[0] = object;

@@ -25,6 +25,8 @@ struct tally_heap {
     tl_types types;
     tl_options options;
 
+    _Alignas(TL_LINE) uint64_t
+        immortal_pieces[TALLY_FAST_PIECES / 64]; /* Where each thread's filter starts from. */
     _Alignas(TL_LINE) tl_counters counters;
 };
 

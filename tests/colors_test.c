@@ -66,6 +66,28 @@ START_TEST(immortal_objects_are_never_suspects) {
 }
 END_TEST
 
+/* Until its next handshake, another thread may take a new immortal object for an ordinary shared one. */
+START_TEST(an_edge_to_an_immortal_object_that_is_logged_is_not_counted) {
+    stage_open((tally_config){0});
+    node *source = tally_alloc(stage.b.m, stage.node_type, sizeof *source);
+    tally_slot *immortal = tally_alloc_immortal(stage.a.m, stage.array_type, 64 * TL_KIB);
+    tl_header header = tl_header_of((tl_object *)immortal);
+    set(&stage.b, source, 0, immortal);
+    set(&stage.b, stage.hub, 0, source);
+    stage_settle();
+    ck_assert_uint_eq(tl_header_count(tl_header_of((tl_object *)immortal)), tl_header_count(header));
+
+    uint64_t before = stage_stat("logged_updates");
+    source = tally_alloc(stage.b.m, stage.node_type, sizeof *source);
+    set(&stage.b, source, 0, immortal);
+    set(&stage.b, stage.hub, 0, source);
+    stage_settle();
+    ck_assert_uint_eq(stage_stat("logged_updates") - before, 1);
+    ck_assert_uint_eq(stage_collect(), 2);
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_trial_stops_at_leaves_acyclic_types_and_immortal_objects) {
     enum { SIZE = 100 };
     stage_open_paced((tally_config){.regions = TALLY_OFF, .colors = _i ? TALLY_OFF : TALLY_ON});
@@ -207,6 +229,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, leaves_are_never_suspects);
     tcase_add_loop_test(tests, acyclic_objects_are_never_suspects, 0, 2);
     tcase_add_loop_test(tests, immortal_objects_are_never_suspects, 0, 2);
+    tcase_add_test(tests, an_edge_to_an_immortal_object_that_is_logged_is_not_counted);
     tcase_add_loop_test(tests, a_trial_stops_at_leaves_acyclic_types_and_immortal_objects, 0, 2);
     tcase_add_test(tests, colours_spare_a_live_cycle_its_satellites);
     tcase_add_loop_test(tests, a_list_that_grows_at_its_head_makes_no_suspects, 0, 2);

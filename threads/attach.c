@@ -74,6 +74,7 @@ tally_mutator *tally_attach(tally_heap *heap) {
         return NULL;
     m->heap = heap;
     m->fast.tags = heap->options.tags;
+    tl_filter_reset(m);
     pthread_mutex_init(&m->serving, NULL);
     tl_list_init(&m->thread_link);
     if (!tl_stack_prepare(m) || !tl_exit_watch(m) || !tl_logs_join(heap)) {

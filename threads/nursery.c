@@ -22,7 +22,7 @@ static bool next_block(tl_mutator *m, unsigned size_class) {
     if (!*next && !(*next = tl_blocks_take(m, size_class)))
         return false;
     bin->current = *next;
-    tl_owned_add(m, bin->current);
+    tl_filter_add(m, tl_block_map(bin->current));
     return true;
 }
 
@@ -137,14 +137,14 @@ static void rewind_bin(tl_mutator *m, tl_bin *bin, tl_give give, tl_block **give
     bin->current = bin->first;
     bin->span.free = 0;
     if (bin->first)
-        tl_owned_add(m, bin->first);
+        tl_filter_add(m, tl_block_map(bin->first));
 }
 
 void tl_nursery_empty(tl_mutator *m, tl_give give) {
     publish_survivors(m);
     poison_dead(m);
     tl_block *given = NULL;
-    memset(m->owned, 0, sizeof m->owned);
+    tl_filter_reset(m);
     for (size_t i = 0; i < TL_CLASSES; i++)
         if (m->bins[i].first)
             rewind_bin(m, &m->bins[i], give, &given);
