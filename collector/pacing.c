@@ -112,9 +112,7 @@ void tl_pacing_epoch(tl_collector *c) {
 void tl_pacing_epoch_done(tl_collector *c) {
     tl_pacing *pacing = &c->pacing;
     uint64_t bytes = pacing->epoch_pressure - pacing->retired, live = live_bytes(c);
-    /* A sweep shrinks the heap, which hides how much new garbage is waiting for the next search. */
-    bool overdue =
-        live > pacing->baseline + 3 * pacing->allowance / 2 || c->marking.phase == TL_MARKING_SWEEP;
+    bool overdue = live > pacing->baseline + 3 * pacing->allowance / 2;
     /* Freeing takes at most a unit of work for each word. */
     pacing->free_quota = (int64_t)(bytes / 5 + TL_SLICE);
     pacing->search_quota = (int64_t)(bytes / (overdue ? 4 : 16) + TL_SLICE);
