@@ -59,8 +59,8 @@ static bool needs_another_round(const tl_collector *c) {
         return false;
     if (!options->trials && !options->marking)
         return c->regions.dirty && c->collection.rounds < MOST_SPLIT_ROUNDS;
-    /* Garbage cannot pass through more acyclic objects, between one cycle and the next, than there are types.
-     */
+    /* Garbage cannot pass through more acyclic objects, between one cycle and the next, than there
+     * are types. */
     return c->reclaim.exposed && c->suspects.count && c->collection.rounds < TL_READ(c->heap->types.count);
 }
 

@@ -33,8 +33,8 @@
 
 /* ---- Epochs ---- */
 
-/* Decrements that wait. `source` is an object or one of these, with the number of repeats in its top 16 bits.
- */
+/* Decrements that wait. `source` is an object or one of these, with the number of repeats in its top
+ * 16 bits. */
 enum { TL_FROM_ROOT, TL_FROM_HOLD };
 #define TL_REPEAT_SHIFT 48
 
@@ -51,8 +51,8 @@ typedef struct tl_delayed {
     bool has_sources;
 } tl_delayed;
 
-/* The epoch whose decrements are due, the one being applied, and the next, from threads that have answered.
- */
+/* The epoch whose decrements are due, the one being applied, and the next, from threads that
+ * have answered. */
 #define TL_EPOCHS_IN_FLIGHT 3
 
 typedef enum tl_epoch_phase { TL_BETWEEN, TL_ASKING, TL_INCREMENTING, TL_DECREMENTING } tl_epoch_phase;
@@ -265,8 +265,8 @@ typedef struct tl_collector {
     tl_pacing pacing;
     tl_collection collection;
 
-    /* What the collector does when it has no memory for its own records. Each errs towards keeping objects.
-     */
+    /* What the collector does when it has no memory for its own records. Each errs towards
+     * keeping objects. */
     bool lossy;             /* Some counts are too high for good, so each full collection marks. */
     bool spills_unknown;    /* `spilled` lacks some, so a count that has spilled never comes down. */
     bool immortals_unknown; /* `holds` lacks some, so marking walks the heap for them. */

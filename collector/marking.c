@@ -1,7 +1,7 @@
 /* Concurrent tricolor marking of the whole heap, for when a trial would cover most of it.
  *
- *   1. The meaning of the mark bit flips as an epoch begins, so all is white. Each thread reports its roots,
- * and from its handshake on publishes black objects, whose edges to older ones are logged as any are.
+ *   1. The meaning of the mark bit flips as an epoch begins, so all is white. Each thread reports its
+ *      roots, and from its handshake on publishes black objects, whose edges to older ones are logged.
  *   2. Trace from the roots and the holds. A grey object is black and pinned.
  *   3. Validate, and go back to 2 if that shaded anything. See NO WHITE REACHABLE.
  *   4. Clear weak references to white objects, and trace from those that have finalizers.

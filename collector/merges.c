@@ -129,8 +129,8 @@ void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, si
         if (!tl_label_prepare(c, members[i], header))
             return;
     }
-    /* No decrement on a member can have been applied yet, so every one of the edges is still in the counts.
-     */
+    /* No decrement on a member can have been applied yet, so every one of the edges is still in
+     * the counts. */
     tl_label label = tl_region_create(c, count);
     if (!label)
         return;

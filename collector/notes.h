@@ -29,8 +29,8 @@ TL_INLINE tl_object *tl_weak_key(tl_object *object, tl_header header) {
 }
 
 /* ONE VERDICT: open one, condemn each weak reference into the group, and commit. If all of that succeeds,
- * clear each one before the next is opened. Reads up to `epoch` are known to have kept nothing of the group.
- */
+ * clear each one before the next is opened. Reads up to `epoch` are known to have kept nothing of
+ * the group. */
 void tl_weak_open(tl_collector *c);
 bool tl_weak_condemn(tl_collector *c, tl_note *note, uint64_t epoch);
 bool tl_weak_commit(tl_collector *c);

@@ -63,8 +63,8 @@ TL_INLINE bool tl_region_may_merge(const tl_collector *c, const tl_object *sourc
     return !counted || tl_header_of(source) & TL_LABELLED || c->heap->options.region_cap == UINT64_MAX;
 }
 
-/* A new edge, which the target's own count has. If `counted`, it has had it since the target was published.
- */
+/* A new edge, which the target's own count has. If `counted`, it has had it since the target
+ * was published. */
 void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, bool counted);
 
 /* Regions pay their way. Each object freed by region earns much credit, and updates earn a little. Merges,

@@ -1,7 +1,7 @@
 #include "collector/search.h"
 
-/* Steele falls back to Dijkstra after this many rounds, and for a source that would take long to read again.
- */
+/* Steele falls back to Dijkstra after this many rounds, and for a source that would take long to
+ * read again. */
 #define STEELE_ROUNDS 3
 #define STEELE_BYTES 512
 

@@ -183,8 +183,8 @@ static void *run(void *context) {
 }
 
 bool tl_service_start(tl_collector *c, tally_error *error) {
-    /* The thread inherits a mask that blocks every signal, so it never takes one that was meant for the host.
-     */
+    /* The thread inherits a mask that blocks every signal, so it never takes one that was meant for
+     * the host. */
     sigset_t all, before;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);

@@ -140,7 +140,8 @@ typedef struct tally_config {
     uint64_t reserved[32];
 } tally_config;
 
-/* Either argument may be NULL. Returns NULL, and fills `error`, on failure. */
+/* Either argument may be NULL. Returns NULL, and fills `error`, on failure. A log or a timeline that cannot
+ * be opened fills `error` too, but the heap is returned, and runs without it. */
 TALLY_API tally_heap *tally_heap_create(const tally_config *config, tally_error *error);
 
 /* Frees every object, handle and mutator, and runs no finalizers. No other thread may be using the heap. */
@@ -240,8 +241,8 @@ TALLY_API void tally_copy(tally_mutator *m, void *object, tally_slot *to, const 
 TALLY_API void tally_fill(tally_mutator *m, void *object, tally_slot *to, void *value, size_t count);
 
 /* Call this each time a value is about to reach another thread by a route other than a slot or a handle, such
- * as a C queue. The sender keeps it alive, by a root or a retain, until the receiver does. Not a safepoint.
- */
+ * as a C queue. The sender keeps it alive, by a root or a retain, until the receiver does. Not
+ * a safepoint. */
 TALLY_API void tally_publish(tally_mutator *m, void *value);
 
 /* ---- Roots ------------------------------------------------------------------------------------------- */

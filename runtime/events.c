@@ -203,40 +203,47 @@ void tl_events_deliver(tally_heap *heap) {
     pthread_mutex_unlock(&events->lock);
 }
 
-static bool refuse(const sink *failed, tally_error *error) {
-    return tl_fail(error, TALLY_ERROR_SYSTEM, "%s: cannot open '%.300s': %s", failed->setting, failed->path,
-                   strerror(errno));
+/* The heap runs on. An embedder with no callback still finds the cause in `error`. */
+static void do_without(tally_heap *heap, const sink *failed, tally_error *error) {
+    tally_error cause;
+    tl_fail(&cause, TALLY_ERROR_SYSTEM, "%s: cannot open '%.300s': %s", failed->setting, failed->path,
+            strerror(errno));
+    tl_warn(heap, "%s", cause.message);
+    if (error)
+        *error = cause;
 }
 
 static bool is_stderr(const sink *log) {
     return strcmp(log->path, "stderr") == 0;
 }
 
-static bool open_log(sink *log, tally_error *error) {
+static void open_log(tally_heap *heap, tally_error *error) {
+    sink *log = &heap->events->log;
     if (!*log->path)
-        return true;
+        return;
     log->file = is_stderr(log) ? tl_output_stderr() : tl_output_open(log->path, TL_OUTPUT_APPEND);
-    return log->file || refuse(log, error);
+    if (!log->file)
+        do_without(heap, log, error);
 }
 
-static bool open_timeline(tally_heap *heap, tally_error *error) {
+static void open_timeline(tally_heap *heap, tally_error *error) {
     sink *timeline = &heap->events->timeline;
     if (!*timeline->path)
-        return true;
+        return;
     timeline->file = tl_output_open(timeline->path, TL_OUTPUT_EXCLUSIVE);
-    if (!timeline->file && errno != EWOULDBLOCK)
-        return refuse(timeline, error);
     if (!timeline->file) {
-        tl_warn(heap, "%s: another heap is writing '%.300s', so this one has no timeline", timeline->setting,
-                timeline->path);
-        return true;
+        if (errno == EWOULDBLOCK)
+            tl_warn(heap, "%s: another heap is writing '%.300s', so this one has no timeline",
+                    timeline->setting, timeline->path);
+        else
+            do_without(heap, timeline, error);
+        return;
     }
     heap->events->tracing = true;
     tl_timeline_begin(timeline->file);
     tl_events_name_track(heap, TL_TRACK_COLLECTOR, "collector");
     tl_events_name_track(heap, TL_TRACK_CYCLES, "cycle search");
     tl_events_name_track(heap, TL_TRACK_COLLECTIONS, "full collections");
-    return true;
 }
 
 bool tl_events_open(tally_heap *heap, tally_error *error) {
@@ -252,10 +259,9 @@ bool tl_events_open(tally_heap *heap, tally_error *error) {
                           .timeline = {.setting = "TALLY_TIMELINE", .path = options->timeline}};
     pthread_mutex_init(&events->lock, NULL);
     heap->events = events;
-    if (open_log(&events->log, error) && open_timeline(heap, error))
-        return true;
-    tl_events_close(heap);
-    return false;
+    open_log(heap, error);
+    open_timeline(heap, error);
+    return true;
 }
 
 static void close_sink(tally_heap *heap, sink *to) {

@@ -1,5 +1,5 @@
-/* What the process may use: physical memory and CPUs, less what affinity and cgroups (v1 and v2) take away.
- */
+/* What the process may use: physical memory and CPUs, less what affinity and cgroups (v1 and v2)
+ * take away. */
 #ifndef TL_LIMITS_H
 #define TL_LIMITS_H
 

@@ -18,8 +18,7 @@ typedef uint64_t tl_header;
 #define TL_COUNT_MASK (TL_COUNT_MAX * TL_ONE)
 #define TL_SPILLED TL_BIT(21) /* More of the count is in a table. */
 #define TL_LARGE TL_BIT(22)
-#define TL_NOTED                                                                                             \
-    TL_BIT(23) /* It has had a weak reference, a finalizer or a charge, or is a weak reference. */
+#define TL_NOTED TL_BIT(23)   /* It has had a weak reference, a finalizer or a charge, or is a weak one. */
 #define TL_QUEUED TL_BIT(24)  /* It is a suspect. */
 #define TL_MEMBER TL_BIT(25)  /* Of the trial. Its member number stands in for its anchor. */
 #define TL_MARK TL_BIT(26)    /* Black, if equal to the current mark. */

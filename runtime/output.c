@@ -79,8 +79,8 @@ static FILE *stream_of(int fd) {
     return file ? file : give_up(fd);
 }
 
-/* Empties a regular file, once it is ours alone. A file system without locks gets the benefit of the doubt.
- */
+/* Empties a regular file, once it is ours alone. A file system without locks gets the benefit of
+ * the doubt. */
 static bool claim(int fd) {
     struct stat status;
     if (fstat(fd, &status) != 0 || !S_ISREG(status.st_mode))

@@ -8,8 +8,8 @@
 #define ADDRESS_BITS 48
 #define CHUNK_BITS_BYTES (((size_t)1 << ADDRESS_BITS) / TL_CHUNK_BYTES / 8)
 
-/* In verify mode a freed cell must stay poisoned for a while, so this many blocks wait before any is reused.
- */
+/* In verify mode a freed cell must stay poisoned for a while, so this many blocks wait before any
+ * is reused. */
 #define QUARANTINE_BLOCKS 16
 
 _Static_assert(sizeof(tl_block) == 2 * (size_t)TL_LINE, "a line for the collector, and one for the owner");

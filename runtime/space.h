@@ -13,9 +13,7 @@
 
 #define TL_BLOCK_BYTES (32 * TL_KIB)
 #define TL_CHUNK_BLOCKS (TL_CHUNK_BYTES / TL_BLOCK_BYTES)
-#define TL_INLINE_CLASSES                                                                                    \
-    (TALLY_FAST_BYTES / 8 + 1) /* Such a class is the number of words in the object.                         \
-                                */
+#define TL_INLINE_CLASSES (TALLY_FAST_BYTES / 8 + 1) /* Each is the number of words in the object. */
 #define TL_CLASSES 72
 #define TL_SMALL_BYTES 8152 /* The largest object in a block. */
 #define TL_NODES 8
@@ -164,8 +162,8 @@ TL_INLINE unsigned tl_class_for(const tl_space *space, size_t bytes) {
     return space->class_of[(bytes + 8 + 15) / 16];
 }
 
-/* The block around an arbitrary word, if the word is in this heap's chunks. Needs conservative scanning on.
- */
+/* The block around an arbitrary word, if the word is in this heap's chunks. Needs conservative
+ * scanning on. */
 tl_block *tl_space_find_block(const tl_space *space, const void *word);
 
 /* Finds the cell that an arbitrary address in a block points into. */

@@ -2,8 +2,8 @@
 
 #define NAME_BYTES 63
 
-/* The length of the UTF-8 character at `text`, or 0 if it is cut short, overlong, a surrogate or too large.
- */
+/* The length of the UTF-8 character at `text`, or 0 if it is cut short, overlong, a surrogate or
+ * too large. */
 static size_t character_bytes(const char *text) {
     static const uint32_t least[] = {0, 0, 0x80, 0x800, 0x10000};
     const unsigned char *bytes = (const unsigned char *)text;

@@ -35,8 +35,8 @@ extern _Thread_local worker *this_worker;
 /* Free it with free(). */
 worker *worker_create(world *wd, uint32_t index, rooting r);
 
-/* `stack_roots` is HAND_PLACES zeroed words on the caller's stack, or NULL unless the rooting is BY_C_STACK.
- */
+/* `stack_roots` is HAND_PLACES zeroed words on the caller's stack, or NULL unless the rooting
+ * is BY_C_STACK. */
 void worker_attach(worker *w, void *volatile *stack_roots);
 void worker_detach(worker *w);
 

@@ -108,8 +108,8 @@ START_TEST(a_trial_stops_at_leaves_acyclic_types_and_immortal_objects) {
 }
 END_TEST
 
-/* Short-lived shared objects that point into one large live ring. A trial runs whenever there is a suspect.
- */
+/* Short-lived shared objects that point into one large live ring. A trial runs whenever there is
+ * a suspect. */
 static uint64_t visits_for_satellites(tally_switch colors) {
     stage_open_paced((tally_config){
         .colors = colors, .marking = TALLY_OFF, .epoch_bytes = 64 * TL_KIB, .deletion_queue = TALLY_ZERO});

@@ -177,15 +177,14 @@ static void expect_one_warning(tally_heap *heap, int setting, int cause) {
 }
 
 START_TEST(a_missing_folder_is_named) {
-    tally_error error;
+    tally_error error = {0};
     tally_heap *heap = bare_try_create(writing(_i, "missing/file"), &error);
-    if (_i == 2) {
-        expect_one_warning(heap, _i, ENOENT);
-        return;
-    }
-    ck_assert(!heap && error.status == TALLY_ERROR_SYSTEM);
-    assert_contains(error.message, file_settings[_i]);
-    assert_contains(error.message, "missing/file");
+    ck_assert_ptr_nonnull(heap);
+    expect_one_warning(heap, _i, ENOENT);
+    assert_contains(seen.warning, "missing/file");
+    bool opened_at_the_start = _i != 2;
+    ck_assert_int_eq(error.status, opened_at_the_start ? TALLY_ERROR_SYSTEM : TALLY_OK);
+    ck_assert_str_eq(error.message, opened_at_the_start ? seen.warning : "");
 }
 END_TEST
 

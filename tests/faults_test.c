@@ -1,6 +1,6 @@
 /* Fails each of the library's allocations, chunks and threads in turn, under a program that uses every
- * feature. Each call may fail cleanly, but nothing may be freed early, and no garbage may outlast the fault.
- */
+ * feature. Each call may fail cleanly, but nothing may be freed early, and no garbage may outlast
+ * the fault. */
 #include "runtime/testing.h"
 #include "tests/support/embedder.h"
 

@@ -140,8 +140,8 @@ START_TEST(regions_alone_free_a_ring_of_any_size) {
 }
 END_TEST
 
-/* This is the price of that mode: a split sees only whether edges join two objects, and not their direction.
- */
+/* This is the price of that mode: a split sees only whether edges join two objects, and not
+ * their direction. */
 START_TEST(regions_alone_keep_a_dead_cycle_that_points_at_a_live_one) {
     stage_open((tally_config){REGIONS_ALONE});
     merge_two_rings(5, 7);

@@ -7,8 +7,8 @@
 /* Finds the calling thread's stack, and reserves room for a copy of it. */
 bool tl_stack_prepare(tl_mutator *m);
 
-/* Copies to m->words what may be pointers. A copy is needed because a blocked thread goes on using its stack.
- */
+/* Copies to m->words what may be pointers. A copy is needed because a blocked thread goes on using
+ * its stack. */
 void tl_stack_copy(tl_mutator *m);
 
 /* The thread's private object that a word points into, or NULL. A stale word may point at a cell that is

@@ -6,8 +6,8 @@
 #include <emmintrin.h>
 #endif
 
-/* A run counts against the nursery as soon as it is offered, in every size class. A cold one is prefetched.
- */
+/* A run counts against the nursery as soon as it is offered, in every size class. A cold one
+ * is prefetched. */
 #define RUN_BYTES (16 * TL_KIB)
 #define PREFETCH_BYTES (4 * TL_KIB)
 

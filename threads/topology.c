@@ -115,8 +115,8 @@ static hwloc_obj_t node_of(const tl_topology *topology, int cpu) {
     return node;
 }
 
-/* Leaves the allowed CPUs of `part` in scratch. With only one, the collector would queue behind the mutator.
- */
+/* Leaves the allowed CPUs of `part` in scratch. With only one, the collector would queue behind
+ * the mutator. */
 static bool has_room(const tl_topology *topology, hwloc_obj_t part) {
     return part && hwloc_bitmap_and(topology->scratch, part->cpuset, topology->allowed) == 0 &&
            hwloc_bitmap_weight(topology->scratch) >= 2;

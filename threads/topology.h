@@ -19,8 +19,8 @@ size_t tl_topology_nursery(const tl_topology *topology);
  * affinity. */
 void tl_topology_place(const tl_topology *topology, int cpu);
 
-/* The NUMA node of a CPU, counted from 0. Always 0 on a machine with one node. Any thread may call these two.
- */
+/* The NUMA node of a CPU, counted from 0. Always 0 on a machine with one node. Any thread may call
+ * these two. */
 unsigned tl_topology_node(const tl_topology *topology, int cpu);
 
 /* Asks that the pages of a fresh chunk come from that node, if it has any to spare. */

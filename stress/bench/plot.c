@@ -1,5 +1,5 @@
-/* One panel for each row: percentiles across, in nines, and the gap upwards, from 1 microsecond to 1 second.
- */
+/* One panel for each row: percentiles across, in nines, and the gap upwards, from 1 microsecond to
+ * 1 second. */
 #include "report.h"
 
 #include <math.h>

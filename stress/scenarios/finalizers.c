@@ -88,8 +88,8 @@ static void move_check_revived(worker *w) {
     hold(w, SPARE, NULL);
 }
 
-/* Many rings die at once, and one comes back. The audit shows that it is whole, and that the rest are gone.
- */
+/* Many rings die at once, and one comes back. The audit shows that it is whole, and that the rest
+ * are gone. */
 static void begin(worker *lead) {
     for (uint32_t i = 0; i < DEAD_RINGS; i++)
         new_ring(lead, 3, i == DEAD_RINGS / 2 ? finalize_and_revive : finalize_quietly);

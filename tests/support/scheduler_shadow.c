@@ -36,8 +36,8 @@ tally_slot *shadow_slot(const shadow_node *node, unsigned edge) {
            (node->kind == SHADOW_WIDE ? edge * (SHADOW_WIDE_SLOTS - 1) : edge);
 }
 
-/* This runs between any two steps of the collector, so it sees each object freed before its block is reused.
- */
+/* This runs between any two steps of the collector, so it sees each object freed before its block
+ * is reused. */
 static void observe(shadow_node *node) {
     tl_header header = tl_header_of(node->object);
     node->freed =

@@ -103,8 +103,8 @@ typedef struct rule_case {
     tally_config config;
 } rule_case;
 
-/* Fails the test unless the scenario passes with the rule and leaks nothing, and loses an object without it.
- */
+/* Fails the test unless the scenario passes with the rule and leaks nothing, and loses an object
+ * without it. */
 void check_rule(const rule_case *scenario);
 
 #endif

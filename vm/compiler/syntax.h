@@ -1,6 +1,6 @@
 /* The expander's parts. Macros are hygienic by renaming: each identifier that a template inserts becomes a
- * new Alias, which means what its name meant where the macro was defined, unless something binds the Alias.
- */
+ * new Alias, which means what its name meant where the macro was defined, unless something binds
+ * the Alias. */
 #ifndef SCHEME_SYNTAX_H
 #define SCHEME_SYNTAX_H
 

@@ -73,8 +73,8 @@ PRIMITIVE("%wake", 2, 2) {
 }
 
 /* (%wait word value deadline) waits for the word to leave that value, or for a wake. It gives #f if the
- * deadline came first. The word is rooted and never moves, so the kernel may watch it while we are blocked.
- */
+ * deadline came first. The word is rooted and never moves, so the kernel may watch it while we
+ * are blocked. */
 PRIMITIVE("%wait", 3, 3) {
     const double slice = 0.05; /* Seconds between looks at whether the thread must stop. */
     double deadline = args[2] == FALSE ? INFINITY : real_of(t, "timeout", args[2]);

@@ -61,8 +61,8 @@ static cell *end(worker *w, builder *b, cell *rest) {
     return b->first;
 }
 
-/* The numbers of a list that are from `least` to `most`, and then `rest`. The caller keeps both lists alive.
- */
+/* The numbers of a list that are from `least` to `most`, and then `rest`. The caller keeps both
+ * lists alive. */
 static cell *select_onto(worker *w, const cell *list, unsigned least, unsigned most, cell *rest) {
     builder b;
     begin(w, &b);

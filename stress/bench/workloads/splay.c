@@ -1,6 +1,6 @@
 /* A splay tree whose nodes carry payloads. Each step inserts a random key and removes the one before it, so
- * payloads die old, while splaying rewrites the edges among live nodes. Each mutator has a tree of its own.
- */
+ * payloads die old, while splaying rewrites the edges among live nodes. Each mutator has a tree of
+ * its own. */
 #include "workload.h"
 
 enum { NODE, PAIR, TABLE };

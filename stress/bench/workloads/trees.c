@@ -10,8 +10,8 @@ typedef struct node {
 
 #define NODES(depth) (((size_t)2 << (depth)) - 1)
 
-/* An operation is a subtree of about the least depth. Trees go by their size, so that any scale is possible.
- */
+/* An operation is a subtree of about the least depth. Trees go by their size, so that any scale
+ * is possible. */
 INLINE bool is_operation(size_t nodes) {
     return nodes - NODES(LEAST_DEPTH) <= NODES(LEAST_DEPTH);
 }
