@@ -113,8 +113,8 @@ void tl_pacing_epoch_done(tl_collector *c) {
     tl_pacing *pacing = &c->pacing;
     uint64_t bytes = pacing->epoch_pressure - pacing->retired, live = live_bytes(c);
     bool overdue = live > pacing->baseline + 3 * pacing->allowance / 2;
-    /* Freeing takes at most a unit of work for each word. */
-    pacing->free_quota = (int64_t)(bytes / 5 + TL_SLICE);
+    /* Freeing takes up to two units of work for each word, and must stay ahead. */
+    pacing->free_quota = (int64_t)(bytes / 3 + TL_SLICE);
     pacing->search_quota = (int64_t)(bytes / (overdue ? 4 : 16) + TL_SLICE);
     pacing->free_share = pacing->free_quota;
     pacing->search_share = pacing->search_quota;

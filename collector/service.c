@@ -115,13 +115,14 @@ static void apply_logs(tl_mutator *m) {
         sched_yield();
 }
 
-static void learn_machine(tl_collector *c) {
+static void learn_machine(tl_collector *c, const tl_seat *seat) {
     tally_heap *heap = c->heap;
     tl_pace *pace = heap->pace;
     if (c->knows_machine || (TL_READ(pace->pressure) < BUSY_PRESSURE &&
                              TL_READ(heap->counters.nursery_collections) < BUSY_NURSERIES))
         return;
     c->knows_machine = true;
+    tl_seat_return(seat); /* Or hwloc would take its own choice for the host's. */
     tl_fork_postpone();
     tl_topology *topology = tl_topology_load(heap);
     tl_topology_place(topology, TL_READ(pace->last_cpu));
@@ -162,7 +163,7 @@ static void *run(void *context) {
         uint32_t bell = __atomic_load_n(&pace->bell, __ATOMIC_SEQ_CST);
         if (TL_READ(pace->running) && !tl_pace_crowded(c->heap))
             tl_seat_leave(&seat, TL_READ(pace->last_cpu));
-        learn_machine(c);
+        learn_machine(c, &seat);
         tl_blocks_grow_ahead(c->heap);
         if (mutators_cope(c, &offers)) {
             sleep_until_rung(c, bell, WATCH_NS, false);

@@ -134,18 +134,21 @@ TALLY_INLINE void *tally_alloc(tally_mutator *m, tally_type type, size_t bytes) 
         size_t words = bytes ? (bytes + 7) / 8 : 1;
         uint64_t *cell;
         if (TALLY_LIKELY(tally_fast_take(&m->spans[words], words + 1, &cell))) {
-            cell[0] = type & 0xFFFF; /* So that the compiler knows the object to be private. */
+            /* The compiler must keep this address, and not its parts, for a conservative scan to find. */
+            uint64_t *object = cell + 1;
+            __asm__("" : "+r"(object));
+            object[-1] = type & 0xFFFF; /* So that the compiler knows the object to be private. */
             if (__builtin_constant_p(words) && words <= 8) {
-                __builtin_memset(cell + 1, 0, words * 8);
+                __builtin_memset(object, 0, words * 8);
             } else {
                 /* Two words at a time: a call to memset, or a string instruction, costs more than this. */
-                __builtin_memset(cell + 1, 0, 8);
+                __builtin_memset(object, 0, 8);
                 for (size_t left = words; left > 1; left -= 2) {
                     __asm__("" : "+r"(left));
-                    __builtin_memset(cell + left - 1, 0, 16);
+                    __builtin_memset(object + left - 2, 0, 16);
                 }
             }
-            return cell + 1;
+            return object;
         }
     }
     return tally_alloc_slow(m, type, bytes);

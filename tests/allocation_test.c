@@ -132,6 +132,21 @@ START_TEST(only_declared_slots_are_followed) {
 }
 END_TEST
 
+START_TEST(many_sizes_at_once_do_not_use_up_the_nursery) {
+    enum { NURSERY = 256 * KIB };
+    tally_config config = vm_mode(0);
+    config.nursery = NURSERY;
+    vm_open(config);
+    size_t total = 0;
+    for (size_t i = 0; i < 100000; i++) {
+        size_t bytes = 8 + i % 31 * 8;
+        require(tally_alloc(vm.m, vm.bytes, bytes));
+        total += bytes + 8;
+    }
+    ck_assert_uint_le(vm_stat("nursery_collections"), 2 * total / NURSERY + vm_stat("epochs") + 1);
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("allocation");
     TCase *tests = vm_case(suite, "sizes", NULL);
@@ -141,6 +156,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, an_impossible_size_gives_null, 0, 2);
     tests = vm_case(suite, "kinds", NULL);
     tcase_add_test(tests, private_garbage_dies_unseen);
+    tcase_add_test(tests, many_sizes_at_once_do_not_use_up_the_nursery);
     tcase_add_loop_test(tests, an_immortal_object_needs_no_root_and_keeps_what_it_holds, 0, 2 * VM_MODES);
     tcase_add_loop_test(tests, only_declared_slots_are_followed, 0, VM_MODES);
     return suite;

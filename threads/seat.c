@@ -12,3 +12,9 @@ void tl_seat_leave(tl_seat *seat, int cpu) {
     if (CPU_COUNT(&others) && !sched_setaffinity(0, sizeof others, &others))
         seat->chosen = others;
 }
+
+void tl_seat_return(const tl_seat *seat) {
+    cpu_set_t current;
+    if (!sched_getaffinity(0, sizeof current, &current) && CPU_EQUAL(&current, &seat->chosen))
+        (void)sched_setaffinity(0, sizeof seat->allowed, &seat->allowed);
+}

@@ -17,4 +17,7 @@ typedef struct tl_seat {
 /* If the calling thread is on `cpu`, moves it to the other CPUs that the host allows it. */
 void tl_seat_leave(tl_seat *seat, int cpu);
 
+/* Gives the calling thread back what the host allows it. */
+void tl_seat_return(const tl_seat *seat);
+
 #endif

@@ -6,8 +6,10 @@
 #include <emmintrin.h>
 #endif
 
-/* A run counts against the nursery as soon as it is offered, in every size class. A cold one
- * is prefetched. */
+/* A span counts against the nursery as soon as it is offered, and every size class may have one. */
+#define SPANS_IN_NURSERY 64
+
+/* The longest run, and how far ahead a cold one is fetched. */
 #define RUN_BYTES (16 * TL_KIB)
 #define PREFETCH_BYTES (4 * TL_KIB)
 
@@ -68,10 +70,14 @@ static __attribute__((noinline)) void prefetch_cells(const tl_block *block, uint
         tl_prefetch_to_write(base + (size_t)__builtin_ctzll(cells) * cell_bytes + cell_bytes - 1);
 }
 
+static size_t span_budget(const tl_mutator *m) {
+    return tl_min(m->nursery_bytes - m->offered_bytes, m->nursery_bytes / SPANS_IN_NURSERY);
+}
+
 /* How many cells are free from the cursor on, in whole groups of 64, as far as a run may go. */
 static size_t run_length(const tl_mutator *m, const tl_block *block) {
     size_t wanted = block->cold ? tl_max(PREFETCH_BYTES, 64 * (size_t)block->cell_bytes) : RUN_BYTES;
-    size_t bytes = tl_min(m->nursery_bytes - m->offered_bytes, wanted);
+    size_t bytes = tl_min(span_budget(m), wanted);
     size_t most = tl_min(tl_min(bytes * block->reciprocal >> 32, m->batch.capacity - m->offered_cells),
                          block->cells - block->cursor + 63);
     size_t count = 0;
@@ -114,12 +120,12 @@ bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
             cells &= TL_BIT(block->cells - start) - 1;
         if (block->cold && !block->cursor)
             prefetch_cells(block, 0);
-        if (block->cold)
+        if (block->cold && block->cursor == start)
             prefetch_cells(block, start + 64);
         block->cursor = start + 64;
         if (!cells)
             continue;
-        size_t count = count_bits(cells), budget = m->nursery_bytes - m->offered_bytes;
+        size_t count = count_bits(cells), budget = span_budget(m);
         if (count * block->cell_bytes > budget) {
             cells = lowest_bits(cells, budget / block->cell_bytes + 1);
             count = count_bits(cells);
