@@ -33,11 +33,26 @@ START_TEST(freeing_keeps_up_when_it_has_only_its_share) {
 }
 END_TEST
 
+START_TEST(only_regions_that_pay_go_on_being_made) {
+    size_t size = _i ? 8 : 2, objects = 400000;
+    stage_open_paced((tally_config){0});
+    for (size_t made = 0; made < objects; made += size)
+        set(&stage.a, stage.hub, 0, stage_ring(size));
+    ck_assert_uint_eq(stage_collect(), size);
+    if (_i)
+        ck_assert_uint_gt(stage_stat("freed_by_region"), objects / 10 * 9);
+    else
+        ck_assert_uint_lt(stage_stat("freed_by_region"), objects / 2);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("pacing");
     TCase *tests = tcase_create("shares");
     tcase_set_tags(tests, "heavy");
     tcase_add_loop_test(tests, freeing_keeps_up_when_it_has_only_its_share, 0, 4);
+    tcase_add_loop_test(tests, only_regions_that_pay_go_on_being_made, 0, 2);
     suite_add_tcase(suite, tests);
     return suite;
 }
