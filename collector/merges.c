@@ -5,10 +5,6 @@
 #define MOST_CREDIT (TL_MEMBER_CREDIT << 16)
 #define MOST_DEBT (TL_MEMBER_CREDIT << 12)
 
-/* A region's entry and array are misses of their own. One of under four members costs more than a search
- * would. */
-#define REGION_COST (12 * TL_MEMBER_CREDIT)
-
 /* As in the paper: every edge merges, whatever it costs. */
 static bool is_uncapped(const tl_collector *c) {
     return c->heap->options.region_cap == UINT64_MAX;
@@ -141,5 +137,4 @@ void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, si
     for (size_t i = 0; i < count; i++)
         add_object(c, label, members[i]);
     tl_region_at(c, label)->count -= (int64_t)edges;
-    tl_regions_earn(c, -REGION_COST);
 }

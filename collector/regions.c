@@ -1,6 +1,9 @@
 /* How regions shrink and die. */
 #include "collector/counts.h"
 
+/* A region's entry and array are misses of their own, so one with fewer members costs more than a search. */
+#define BREAK_EVEN 3
+
 /* A split reads every member, so it waits for deletions that are some share of them. */
 static bool wants_split(const tl_collector *c, const tl_region *region) {
     return region->deletions > 1 + region->size / 4 || (region->deletions && c->regions.credit <= 0);
@@ -95,7 +98,7 @@ static void free_region(tl_collector *c, tl_label label) {
     for (size_t i = 0; i < size; i++)
         tl_space_free(c->heap->space, members[i], tl_header_of(members[i]));
     tl_region_dissolve(c, label);
-    tl_regions_earn(c, 4 * (int64_t)(live - doomed) * TL_MEMBER_CREDIT);
+    tl_regions_earn(c, 4 * ((int64_t)(live - doomed) - BREAK_EVEN) * TL_MEMBER_CREDIT);
     TL_BUMP(c, live_objects, -live);
     TL_BUMP(c, live_bytes, -bytes);
     TL_BUMP(c, freed_by_region, live - doomed);

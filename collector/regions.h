@@ -67,9 +67,9 @@ TL_INLINE bool tl_region_may_merge(const tl_collector *c, const tl_object *sourc
  * was published. */
 void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, bool counted);
 
-/* Regions pay their way. Each object freed by region earns much credit, and updates earn a little. New
- * regions, merges, splits, updates on members, and members that die in other ways spend it. With none left no
- * region is made, and one that is disturbed is dissolved. */
+/* Regions pay their way. Each object freed by region earns much credit, and updates earn a little. Merges,
+ * splits, updates on members, and members that die in other ways spend it. With none left no region is made,
+ * and one that is disturbed is dissolved. */
 void tl_regions_earn(tl_collector *c, int64_t credit);
 #define TL_MEMBER_CREDIT INT64_C(512) /* What it costs to put one object in a region, or to split it out. */
 
