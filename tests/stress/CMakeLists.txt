@@ -31,7 +31,7 @@ tally_add_stress_test(command_line ${CMAKE_CURRENT_SOURCE_DIR}/command-line $<TA
 # The same harness, over a library that sabotage.c makes misbehave.
 add_executable(sabotaged_stress sabotage.c $<TARGET_OBJECTS:tally_stress_objects>)
 target_link_libraries(sabotaged_stress PRIVATE Tally::static)
-foreach(call handle_create scanner_push collect weak_get finalizer_add)
+foreach(call handle_create collect weak_get finalizer_add)
     target_link_options(sabotaged_stress PRIVATE LINKER:--wrap=tally_${call})
 endforeach()
 tally_add_stress_test(oracle ${CMAKE_CURRENT_SOURCE_DIR}/oracle $<TARGET_FILE:sabotaged_stress>)

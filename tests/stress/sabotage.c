@@ -8,7 +8,6 @@
 
 #define WRAP(name) __typeof__(name) __real_##name, __wrap_##name
 WRAP(tally_handle_create);
-WRAP(tally_scanner_push);
 WRAP(tally_collect);
 WRAP(tally_weak_get);
 WRAP(tally_finalizer_add);
@@ -18,25 +17,26 @@ static bool commits(const char *fault) {
     return chosen && !strcmp(chosen, fault);
 }
 
+static tally_handle *first_handle; /* The lead makes it, before any worker starts. */
+
 tally_handle *__wrap_tally_handle_create(tally_mutator *m, void *object) {
     if (commits("leak"))
         __real_tally_handle_create(m, object);
-    return __real_tally_handle_create(m, object);
+    tally_handle *handle = __real_tally_handle_create(m, object);
+    if (!first_handle)
+        first_handle = handle;
+    return handle;
 }
 
-static void scan_nothing(void *data, tally_root_fn *visit, void *context) {
-    (void)data, (void)visit, (void)context;
-}
-
-void __wrap_tally_scanner_push(tally_mutator *m, tally_scanner *scanner, tally_scan_fn *scan, void *data) {
-    __real_tally_scanner_push(m, scanner, commits("lost-root") ? scan_nothing : scan, data);
-}
-
+/* A first round collects only to audit, with the workers blocked. A root that is lost then leaves the library
+ * no dangling reference to trip over, so it cannot report the fault before the oracle does. */
 void __wrap_tally_collect(tally_mutator *m) {
     if (commits("crash"))
         raise(SIGKILL);
     while (commits("hang"))
         pause();
+    if (commits("lost-root"))
+        tally_handle_destroy(m, first_handle);
     __real_tally_collect(m);
 }
 
