@@ -131,6 +131,8 @@ static tl_buffer *obtain(tl_mutator *m) {
 void tl_log_renew(tl_mutator *m, tl_buffer_kind kind) {
     tl_log_flush(m);
     m->buffer = obtain(m);
+    for (size_t offset = 0; offset < TALLY_FAST_LOG_AHEAD; offset += TL_LINE)
+        tally_fast_prefetch_to_write((uintptr_t)m->buffer->words + offset);
     m->buffer->kind = kind;
     m->fast.log_next = m->buffer->words;
     m->log_end = m->buffer->words + TL_BUFFER_WORDS;

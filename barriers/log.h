@@ -85,6 +85,7 @@ TL_INLINE void **tl_log_reserve(tl_mutator *m, size_t words) {
         tl_log_renew(m, TL_BUFFER_ENTRIES);
     void **entry = m->fast.log_next;
     m->fast.log_next += words;
+    tally_fast_prefetch_log(entry);
     if (TL_UNLIKELY(m->fast.log_end != m->log_end))
         m->fast.log_end = m->fast.log_next;
     return entry;

@@ -41,7 +41,7 @@ TL_INLINE void *exchange(tl_mutator *m, tl_object *object, tally_slot *slot, voi
 TL_INLINE unsigned prepare(tl_mutator *m, tl_object *object, tally_slot *slot, tl_object *target) {
     if (!target || tl_header_of(target) & TL_SHARED)
         return 0;
-    tl_prefetch_to_write((uintptr_t)slot);
+    tally_fast_prefetch_to_write((uintptr_t)slot);
     tl_publish_from(m, target, object, slot);
     return TL_EDGE_COUNTED;
 }

@@ -83,13 +83,13 @@ static __attribute__((noinline)) void apply_operation(tl_collector *c, uint64_t 
 }
 
 /* A prefetch of an address that is not mapped, such as NULL's header, walks the page tables every time. */
-TL_INLINE void prefetch_entry(void *const *entry, bool with_source) {
+TL_INLINE void prefetch_entry(void *const *entry, bool with_source, bool with_counted) {
     uintptr_t first = (uintptr_t)entry[0];
     for (size_t i = 0; first == TL_OP_REGION && i < tl_min((size_t)entry[2], 4); i++)
         tl_prefetch_header(entry[TL_ENTRY_WORDS + i]);
     if (first < TL_OP_LIMIT || !entry[2])
         return;
-    if (!(first & TL_EDGE_COUNTED))
+    if (with_counted || !(first & TL_EDGE_COUNTED))
         tl_prefetch_header(entry[2]);
     if (with_source)
         __builtin_prefetch((const void *)(first - sizeof(tl_header)));
@@ -101,11 +101,11 @@ void tl_apply_entries(tl_collector *c, const tl_buffer *buffer) {
     size_t entries = 0;
     tl_delayed *delayed = tl_delayed_of(c, buffer->epoch);
     bool has_room = tl_delay_reserve(c, delayed, buffer->used / TL_ENTRY_WORDS);
-    bool reads_sources = c->regions.credit > 0 || c->search.shading;
+    bool reads_sources = c->regions.credit > 0 || tl_search_reads_sources(c);
     for (void *const *entry = buffer->words; entry < end; entry += TL_ENTRY_WORDS, entries++) {
         void *const *ahead = entry + (size_t)TL_AHEAD * TL_ENTRY_WORDS;
         if (ahead < end)
-            prefetch_entry(ahead, reads_sources);
+            prefetch_entry(ahead, reads_sources, c->search.shading);
         uintptr_t first = (uintptr_t)entry[0];
         if (TL_UNLIKELY(first < TL_OP_LIMIT)) {
             apply_operation(c, buffer->epoch, entry);

@@ -19,7 +19,7 @@ static tl_object **take_array(tl_collector *c, size_t capacity) {
     void **array = c->regions.spare[class];
     c->regions.spare[class] = array[0];
     if (array[0])
-        tl_prefetch_to_write((uintptr_t)array[0]);
+        tally_fast_prefetch_to_write((uintptr_t)array[0]);
     c->regions.spare_bytes -= capacity * sizeof(void *);
     return (tl_object **)array;
 }
@@ -66,7 +66,7 @@ tl_label tl_region_create(tl_collector *c, size_t members) {
         label = (tl_label)regions->table.count++;
     *tl_region_at(c, label) = region;
     if (regions->unused)
-        tl_prefetch_to_write((uintptr_t)&tl_region_at(c, regions->unused)->next);
+        tally_fast_prefetch_to_write((uintptr_t)&tl_region_at(c, regions->unused)->next);
     regions->live++;
     return label;
 }

@@ -71,7 +71,7 @@ static void rescan(tl_collector *c, tl_object *source, tl_header header) {
 
 void tl_search_edge(tl_collector *c, tl_object *source, tl_object *target, bool counted) {
     bool trial = c->trial.phase != TL_TRIAL_NONE;
-    tl_header from = tl_header_of(source);
+    tl_header from = tl_search_reads_sources(c) ? tl_header_of(source) : 0;
     /* The trial may take this edge for one from outside, and hang a survivor from it. NO STRONG CYCLE. */
     if (trial && in_doubt(c, from) && tl_may_cycle(c->types, tl_header_of(target)))
         tl_member_of(c, from)->requeue = true;

@@ -28,6 +28,11 @@ size_t tl_search_step(tl_collector *c);
 void tl_search_shade(tl_collector *c, tl_object *object, tl_anchor root);
 void tl_search_edge(tl_collector *c, tl_object *source, tl_object *target, bool counted);
 
+/* Whether the barrier needs the header of an edge's source, which is seldom in the cache. */
+TL_INLINE bool tl_search_reads_sources(const tl_collector *c) {
+    return c->search.shading && (c->trial.phase != TL_TRIAL_NONE || c->heap->options.steele);
+}
+
 TL_INLINE void tl_search_has_read(tl_collector *c) {
     c->search.last_read = c->heap->registry->epoch;
 }

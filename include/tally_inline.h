@@ -23,6 +23,7 @@ extern "C" {
 #define TALLY_FAST_HOLDS 512
 #define TALLY_FAST_PIECE 32768
 #define TALLY_FAST_PIECES 8192
+#define TALLY_FAST_LOG_AHEAD 1024
 #define TALLY_FAST_MASK UINT64_C(0xC0000000)
 #define TALLY_FAST_SHARED UINT64_C(0x80000000)
 
@@ -68,6 +69,16 @@ TALLY_API void tally_hold_slow(tally_mutator *m, void *value, int64_t count);
 #define TALLY_FAST static inline __attribute__((always_inline, unused))
 #define TALLY_LIKELY(condition) __builtin_expect(!!(condition), 1)
 
+/* Compilers make this a plain read on x86-64 unless told of a newer CPU, and the write then waits for the
+ * other core again. The oldest take this instruction as a no-op. */
+TALLY_FAST void tally_fast_prefetch_to_write(uintptr_t address) {
+#ifdef __x86_64__
+    __asm__ volatile("prefetchw (%0)" : : "r"(address));
+#else
+    __builtin_prefetch((const void *)address, 1);
+#endif
+}
+
 /* The object that a value refers to, or NULL. */
 TALLY_FAST void *tally_fast_object(const tally_fast_tags *tags, void *value) {
     uintptr_t word = (uintptr_t)value;
@@ -96,6 +107,12 @@ TALLY_FAST size_t tally_fast_piece(const void *address) {
 TALLY_FAST int tally_fast_plainly_shared(const tally_mutator *m, const void *object) {
     size_t piece = tally_fast_piece(object);
     return !(m->filter[piece / 64] >> piece % 64 & 1);
+}
+
+/* The collector was the last to read a log buffer, so its lines are in another core's cache. An exchange
+ * would wait for each to come back. */
+TALLY_FAST void tally_fast_prefetch_log(void *const *entry) {
+    tally_fast_prefetch_to_write((uintptr_t)entry + TALLY_FAST_LOG_AHEAD);
 }
 
 /* Takes a cell of this many words, its header included. Returns 0 if the span has none. */
@@ -174,6 +191,7 @@ TALLY_INLINE void tally_store(tally_mutator *m, void *object, tally_slot *slot, 
         entry[0] = object;
         entry[2] = target;
         m->log_next = entry + 3;
+        tally_fast_prefetch_log(entry);
     } else {
         tally_store_slow(m, object, slot, value);
     }

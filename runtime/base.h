@@ -29,16 +29,6 @@
 #define TL_CAS(place, expected, value)                                                                       \
     __atomic_compare_exchange_n(&(place), (expected), (value), false, __ATOMIC_ACQ_REL, __ATOMIC_ACQUIRE)
 
-/* Fetches a line in order to write it. Compilers make that a plain read on x86-64 unless told of a newer CPU,
- * and the write then waits for the other core again. The oldest take this instruction as a no-op. */
-TL_INLINE void tl_prefetch_to_write(uintptr_t address) {
-#ifdef __x86_64__
-    __asm__ volatile("prefetchw (%0)" : : "r"(address));
-#else
-    __builtin_prefetch((const void *)address, 1);
-#endif
-}
-
 TL_INLINE uint64_t tl_min(uint64_t a, uint64_t b) {
     return a < b ? a : b;
 }

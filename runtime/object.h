@@ -53,7 +53,7 @@ TL_INLINE void tl_set_header(tl_object *object, tl_header header) {
 }
 
 TL_INLINE void tl_prefetch_header(const tl_object *object) {
-    tl_prefetch_to_write((uintptr_t)object - sizeof(tl_header));
+    tally_fast_prefetch_to_write((uintptr_t)object - sizeof(tl_header));
 }
 
 TL_INLINE tally_type tl_header_type(tl_header header) {

@@ -59,15 +59,15 @@ static __attribute__((noinline)) void prefetch_cells(const tl_block *block, uint
     uint64_t cells = free_cells(tl_block_map(block) + start);
     uintptr_t base = (uintptr_t)tl_block_object(block, start) - sizeof(tl_header);
     size_t cell_bytes = block->cell_bytes;
-    tl_prefetch_to_write((uintptr_t)tl_block_map(block) + start + 64);
+    tally_fast_prefetch_to_write((uintptr_t)tl_block_map(block) + start + 64);
     if (cells == UINT64_MAX) {
         for (size_t offset = 0; offset < tl_min(64 * cell_bytes, PREFETCH_BYTES); offset += TL_LINE)
-            tl_prefetch_to_write(base + offset);
+            tally_fast_prefetch_to_write(base + offset);
         return;
     }
 
     for (; cells; cells &= cells - 1)
-        tl_prefetch_to_write(base + (size_t)__builtin_ctzll(cells) * cell_bytes + cell_bytes - 1);
+        tally_fast_prefetch_to_write(base + (size_t)__builtin_ctzll(cells) * cell_bytes + cell_bytes - 1);
 }
 
 static size_t span_budget(const tl_mutator *m) {
@@ -95,7 +95,7 @@ static __attribute__((noinline)) bool offer_run(tl_mutator *m, tl_block *block) 
         size_t end =
             tl_min(bytes + PREFETCH_BYTES, (size_t)(block->cells - block->cursor) * block->cell_bytes);
         for (size_t offset = block->cursor ? PREFETCH_BYTES : 0; offset < end; offset += TL_LINE)
-            tl_prefetch_to_write((uintptr_t)first + offset);
+            tally_fast_prefetch_to_write((uintptr_t)first + offset);
     }
     block->cursor += (uint32_t)count;
     m->offered_cells += count;
