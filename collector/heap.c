@@ -5,7 +5,6 @@
 #include "collector/regions.h"
 #include "runtime/checkers.h"
 #include "runtime/events.h"
-#include "runtime/limits.h"
 #include "threads/exit.h"
 #include "threads/throttle.h"
 #include "threads/topology.h"
@@ -28,7 +27,7 @@ static bool create_collector(tally_heap *heap) {
     tl_list_init(&c->epochs.buffers);
     tl_list_init(&c->suspects.large);
     tl_list_init(&c->process_link);
-    heap->pace->cpus = tl_limits_read("").cpus;
+    heap->pace->cpus = heap->options.cpus;
     heap->pace->nursery = heap->options.nursery ? heap->options.nursery : TL_MIB;
     tl_service_connect(c);
     tl_pacing_init(c);

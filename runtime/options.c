@@ -107,10 +107,11 @@ static bool limit_from_text(const setting *s, const char *text, tl_options *opti
     return tl_value_percent(text, &percent) && set_share(s, percent, options);
 }
 
-static void settle_limit(tl_options *options) {
+static void settle_limits(tl_options *options) {
+    tl_limits limits = tl_limits_read("");
+    options->cpus = limits.cpus;
     if (options->heap_limit)
         return;
-    tl_limits limits = tl_limits_read("");
     if (!options->heap_limit_percent && limits.memory_is_limited)
         options->heap_limit_percent = CGROUP_PERCENT;
     uint64_t percent = options->heap_limit_percent;
@@ -343,6 +344,6 @@ bool tl_options_read(tl_options *options, const tally_config *config, tl_option_
         return false;
     if (config->environment != TALLY_OFF && !read_environment(options, warnings, error))
         return false;
-    settle_limit(options);
+    settle_limits(options);
     return true;
 }

@@ -18,6 +18,7 @@ typedef struct tl_options {
     uint64_t region_cap; /* UINT64_MAX: none. */
     uint64_t deletion_queue;
     uint64_t idle_ms, stall_ms;
+    unsigned cpus; /* That the process may use. It is no setting. */
     bool steele;
     bool regions, colors, acyclic, immortal, trials, marking, helping, huge_pages, conservative, verify;
     char log[TL_PATH_BYTES], stats[TL_PATH_BYTES], timeline[TL_PATH_BYTES]; /* Empty: none. */
