@@ -22,8 +22,8 @@ TL_INLINE void apply_edge(tl_collector *c, tl_object *source, unsigned flags, tl
             header = tl_interpose(c, header, source, holder);
         tl_set_header(target, header);
     }
-    if (header & TL_LABELLED || (c->regions.credit > 0 && tl_region_may_merge(c, source, counted)))
-        tl_region_edge(c, source, target, counted);
+    if (header & TL_LABELLED || (c->regions.credit > 0 && tl_region_may_merge(c, source, flags)))
+        tl_region_edge(c, source, target, flags);
     if (TL_UNLIKELY(c->search.shading))
         tl_search_edge(c, source, target, counted);
 }

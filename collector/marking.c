@@ -13,8 +13,6 @@
 #include "collector/search.h"
 #include "runtime/events.h"
 
-#define KEPT_ITEMS 4096
-
 /* Edges whose targets are being fetched. A slice ends with none left. */
 typedef struct pipeline {
     tl_collector *c;
@@ -240,7 +238,6 @@ static void end(tl_collector *c) {
     tl_marking *marking = &c->marking;
     marking->phase = TL_MARKING_NONE;
     c->search.shading = false;
-    TL_SHRINK(&c->heap->memory, marking->stack, KEPT_ITEMS);
     TL_BUMP(c, markings, 1);
     TL_BUMP(c, marking_visits, marking->visits);
     tl_event(c->heap, TALLY_EVENT_MARKING, TL_TRACK_CYCLES, c->search.began,

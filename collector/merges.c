@@ -52,6 +52,14 @@ static void add_region(tl_collector *c, tl_label label, tl_label other) {
     tl_region_dissolve(c, other);
 }
 
+/* A block's first label takes an array for all its cells, so merges that are spread thin cost much memory. */
+static bool pay_for_label(tl_collector *c, const tl_object *object) {
+    tl_header header = tl_header_of(object);
+    if (!(header & TL_LARGE) && !tl_block_of(object)->labels)
+        tl_regions_earn(c, -tl_block_of(object)->cells * TL_MEMBER_CREDIT / 4);
+    return tl_label_prepare(c, object, header);
+}
+
 /* Puts two objects that share no region into one, the smaller side into the larger. Returns it, or 0. */
 static tl_label merge(tl_collector *c, tl_object *a, tl_object *b) {
     if (size_of(c, tl_label_of(a, tl_header_of(a))) < size_of(c, tl_label_of(b, tl_header_of(b))) ||
@@ -62,8 +70,7 @@ static tl_label merge(tl_collector *c, tl_object *a, tl_object *b) {
     }
     tl_label label = tl_label_of(a, tl_header_of(a)), other = tl_label_of(b, tl_header_of(b));
     size_t moved = a == b ? 0 : size_of(c, other), size = size_of(c, label) + moved;
-    if (size > c->heap->options.region_cap || !tl_label_prepare(c, a, tl_header_of(a)) ||
-        !tl_label_prepare(c, b, tl_header_of(b)))
+    if (size > c->heap->options.region_cap || !pay_for_label(c, a) || !pay_for_label(c, b))
         return 0;
     if (label ? !tl_region_reserve(c, tl_region_at(c, label), size) : !(label = tl_region_create(c, size)))
         return 0;
@@ -81,7 +88,8 @@ static tl_label merge(tl_collector *c, tl_object *a, tl_object *b) {
     return label;
 }
 
-void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, bool counted) {
+void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, unsigned flags) {
+    bool counted = flags & TL_EDGE_COUNTED;
     tl_header from = tl_header_of(source);
     tl_header to = tl_header_of(target);
     tl_label label = tl_label_of(target, to);
@@ -99,7 +107,8 @@ void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, bool 
         if (inside)
             return;
     }
-    if (c->regions.credit > 0 && may_join(c, from) && may_join(c, to) && (label = merge(c, source, target)))
+    bool wanted = c->regions.credit > 0 && (counted || tl_region_may_merge(c, source, flags));
+    if (wanted && may_join(c, from) && may_join(c, to) && (label = merge(c, source, target)))
         tl_region_at(c, label)->count--; /* This edge is now inside. */
 }
 

@@ -57,15 +57,17 @@ void tl_region_list(tl_collector *c, tl_label *list, tl_label label);
 /* A batch from publication, with the number of edges among its members. */
 void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, size_t edges);
 
-/* With no cap, as in the paper, every edge merges. With one, a batch that is hung on an object most often
- * dies without it, and is left apart. */
-TL_INLINE bool tl_region_may_merge(const tl_collector *c, const tl_object *source, bool counted) {
-    return !counted || tl_header_of(source) & TL_LABELLED || c->heap->options.region_cap == UINT64_MAX;
+/* With no cap, as in the paper, every edge merges. With one, two kinds of batch are left apart: one that is
+ * hung on an object, and most often dies without it, and one that only roots lead to, whose edges to older
+ * objects close no cycle. `flags` are those of the edge's log entry. */
+TL_INLINE bool tl_region_may_merge(const tl_collector *c, const tl_object *source, unsigned flags) {
+    return !(flags & (TL_EDGE_COUNTED | TL_EDGE_FRESH)) || c->heap->options.region_cap == UINT64_MAX ||
+           tl_header_of(source) & TL_LABELLED;
 }
 
-/* A new edge, which the target's own count has. If `counted`, it has had it since the target
+/* A new edge, which the target's own count has. With TL_EDGE_COUNTED, it has had it since the target
  * was published. */
-void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, bool counted);
+void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, unsigned flags);
 
 /* Regions pay their way. Each object freed by region earns much credit, and updates earn a little. Merges,
  * splits, updates on members, and members that die in other ways spend it. With none left no region is made,

@@ -28,6 +28,7 @@ void tl_trim_all(tl_collector *c) {
     tl_map_shrink(&heap->memory, &c->holds);
     tl_map_shrink(&heap->memory, &c->spilled);
     TL_SHRINK(&heap->memory, c->reclaim.stack, KEPT_ITEMS);
+    TL_SHRINK(&heap->memory, c->marking.stack, KEPT_ITEMS);
     tl_memory_purge(&heap->memory);
     tl_event(heap, TALLY_EVENT_TRIM, TL_TRACK_COLLECTIONS, start, "%zu KiB of blocks went back to the system",
              bytes / TL_KIB);
