@@ -45,6 +45,22 @@ START_TEST(marking_survives_a_stack_that_cannot_grow) {
 }
 END_TEST
 
+START_TEST(the_stack_keeps_its_room_until_a_trim) {
+    stage_open((tally_config){.regions = TALLY_OFF, .trials = TALLY_OFF});
+    size_t capacity = stage.c->marking.stack.capacity, width = 3 * capacity;
+    tally_slot *table = stage.a.roots[0] = stage_array(width);
+    for (size_t i = 0; i < width; i++)
+        tally_store(stage.a.m, table, &table[i], stage_node());
+    stage_settle();
+    search_begin();
+    search_finish();
+    ck_assert_uint_ge(stage.c->marking.stack.capacity, width);
+    tl_trim_all(stage.c);
+    ck_assert_uint_eq(stage.c->marking.stack.capacity, capacity);
+    stage_close();
+}
+END_TEST
+
 START_TEST(marking_takes_over_from_a_trial_of_most_of_the_heap) {
     enum { SIZE = 100000 };
     bool marks = _i < 2;
@@ -140,6 +156,7 @@ Suite *test_suite(void) {
     Suite *suite = suite_create("marking");
     TCase *tests = tcase_create("marking");
     tcase_add_loop_test(tests, marking_survives_a_stack_that_cannot_grow, 0, 2);
+    tcase_add_test(tests, the_stack_keeps_its_room_until_a_trim);
     tcase_add_loop_test(tests, marking_takes_over_from_a_trial_of_most_of_the_heap, 0, 4);
     tcase_add_loop_test(tests, a_small_trial_needs_no_marking, 0, 2);
     tcase_add_loop_test(tests, objects_published_during_marking_survive_it, 0, 2);

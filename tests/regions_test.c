@@ -128,6 +128,46 @@ START_TEST(no_merge_passes_the_cap) {
 }
 END_TEST
 
+START_TEST(a_batch_that_only_roots_lead_to_merges_only_with_no_cap) {
+    stage_open(modes[_i]);
+    set(&stage.a, stage.hub, 0, stage_ring(50));
+    stage_settle();
+    node *fresh = stage.a.roots[0] = stage_node();
+    set(&stage.a, fresh, 0, get(stage.hub, 0));
+    set(&stage.a, stage.hub, 0, NULL);
+    stage_settle();
+    ck_assert_uint_eq(stage_stat("region_merges"), (uint64_t)_i);
+    ck_assert_uint_eq(stage_collect(), 51);
+    stage.a.roots[0] = NULL;
+    ck_assert_uint_eq(stage_collect(), 0);
+    stage_close();
+}
+END_TEST
+
+/* One edge in each block of a long list, so that each merge needs that block's array of labels. */
+START_TEST(merges_that_are_spread_thin_run_out_of_credit) {
+    enum { BLOCKS = 500, NODES_IN_BLOCK = TL_BLOCK_BYTES / (sizeof(node) + sizeof(tl_header)) };
+    stage_open((tally_config){0});
+    for (size_t i = 0; i < (size_t)BLOCKS * NODES_IN_BLOCK; i++) {
+        node *added = stage_node();
+        set(&stage.a, added, 0, stage.a.roots[0]);
+        stage.a.roots[0] = added;
+    }
+    stage_settle();
+    size_t place = 0, labelled = 0;
+    for (node *at = stage.a.roots[0]; at; at = get(at, 0), place++)
+        if (place % NODES_IN_BLOCK == 0)
+            set(&stage.a, at, 1, get(at, 0));
+    stage_settle();
+    place = 0;
+    for (node *at = stage.a.roots[0]; at; at = get(at, 0), place++)
+        labelled += place % NODES_IN_BLOCK == 0 && tl_block_of(at)->labels;
+    ck_assert_uint_gt(labelled, BLOCKS / 4);
+    ck_assert_uint_lt(labelled, 3 * BLOCKS / 4);
+    stage_close();
+}
+END_TEST
+
 START_TEST(regions_alone_free_a_ring_of_any_size) {
     stage_open_paced((tally_config){REGIONS_ALONE, .nursery = _i ? TALLY_ZERO : 0});
     stage.a.roots[0] = stage_ring(20000);
@@ -187,6 +227,9 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_merged_region_dies_whole, 0, TL_COUNT_OF(modes));
     tcase_add_loop_test(tests, the_smaller_region_moves, 0, 2);
     tcase_add_loop_test(tests, no_merge_passes_the_cap, 0, 2);
+    tcase_add_loop_test(tests, a_batch_that_only_roots_lead_to_merges_only_with_no_cap, 0,
+                        TL_COUNT_OF(modes));
+    tcase_add_test(tests, merges_that_are_spread_thin_run_out_of_credit);
     tcase_add_loop_test(tests, regions_alone_free_a_ring_of_any_size, 0, 2);
     tcase_add_test(tests, regions_alone_keep_a_dead_cycle_that_points_at_a_live_one);
     tcase_add_loop_test(tests, regions_alone_free_a_rewired_graph, 0, 4);
