@@ -9,7 +9,7 @@
 #include "threads/conservative.h"
 #include "threads/handshake.h"
 
-/* A default nursery grows to this while much survives. Publishing all of it stays under a millisecond. */
+/* A default nursery grows to this while much survives. More would be faster, but publishing it is a pause. */
 #define MOST_BYTES (4 * TL_MIB)
 
 /* Each root is scanned at each emptying, so it must come with this much allocation, or deep stacks would make
