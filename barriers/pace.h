@@ -40,6 +40,7 @@ typedef struct tl_pace {
     int last_cpu;        /* Where a mutator last ran. */
     bool near_limit;     /* The embedder has been told. */
     bool wants_chunk;    /* Empty blocks are running out. */
+    bool excused;        /* A handshake is overdue, so nobody is slowed until it is answered. */
     bool starved;        /* A log buffer could not be allocated. */
     uint64_t trim_until; /* Collections up to this one end with a trim. */
 } tl_pace;

@@ -39,9 +39,8 @@ static uint64_t least_allowance(const tl_collector *c) {
 static void place_levels(tl_collector *c, uint64_t done) {
     tl_pace *pace = c->heap->pace;
     uint64_t slack = tl_max(2 * epoch_bytes(c), tl_min(LEAST_SLACK, c->heap->options.heap_limit / 16));
-    bool free_run = c->pacing.stalled;
-    TL_WRITE(pace->slow_at, free_run ? UINT64_MAX : c->pacing.retired + slack);
-    TL_WRITE(pace->stop_at, free_run ? UINT64_MAX : done + 3 * slack);
+    TL_WRITE(pace->slow_at, c->pacing.retired + slack);
+    TL_WRITE(pace->stop_at, done + 3 * slack);
 }
 
 static void set_levels(tl_collector *c) {
@@ -133,7 +132,7 @@ void tl_pacing_epoch_done(tl_collector *c) {
 void tl_pacing_handshake_done(tl_collector *c) {
     if (c->pacing.stalled) {
         c->pacing.stalled = c->pacing.warned = false;
-        set_levels(c);
+        TL_WRITE(c->heap->pace->excused, false);
     }
 }
 
@@ -170,9 +169,10 @@ static void warn_of_laggards(tl_collector *c, uint64_t waited) {
 void tl_pacing_watch_handshake(tl_collector *c) {
     tl_pacing *pacing = &c->pacing;
     uint64_t waited = tl_now() - c->epochs.began;
-    if (!pacing->stalled && waited >= grace(c)) {
-        pacing->stalled = true;
-        set_levels(c);
+    pacing->stalled |= waited >= grace(c);
+    if (pacing->stalled && !TL_READ(c->heap->pace->excused)) {
+        TL_WRITE(c->heap->pace->excused, true);
+        tl_pace_announce(c->heap->pace);
     }
     if (pacing->stalled && !pacing->warned && waited >= c->heap->options.stall_ms * TL_MS) {
         pacing->warned = true;

@@ -47,12 +47,50 @@ START_TEST(only_regions_that_pay_go_on_being_made) {
 }
 END_TEST
 
+static bool (*real_work)(tally_heap *heap);
+
+/* A collector that gets a CPU only when a mutator gives one up. */
+static bool work_while_a_waits(tally_heap *heap) {
+    return tl_inner(stage.a.m)->blocked && real_work(heap);
+}
+
+static void charge_heavily(void) {
+    for (int i = 0; i < 8; i++) {
+        ck_assert(tally_charge(stage.a.m, stage_node(), 24 * TL_MIB));
+        tally_poll(stage.a.m);
+    }
+}
+
+/* The late thread answers, or blocks instead. */
+START_TEST(mutators_are_slowed_again_as_soon_as_a_late_thread_is_not) {
+    stage_open_paced((tally_config){0});
+    real_work = stage.heap->pace->work;
+    stage.heap->pace->work = work_while_a_waits;
+    tally_blocking_end(stage.b.m);
+    epoch_ask();
+    epoch_answer(&stage.a);
+    while (!stage.c->pacing.stalled)
+        tl_epoch_step(stage.c);
+    charge_heavily();
+    ck_assert_uint_eq(stage_stat("wait_ns"), 0);
+
+    if (_i)
+        epoch_answer(&stage.b);
+    tally_blocking_begin(stage.b.m);
+    charge_heavily();
+    ck_assert_uint_gt(stage_stat("wait_ns"), 0);
+    ck_assert_uint_le(stage_stat("external_bytes"), 72 * TL_MIB);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("pacing");
     TCase *tests = tcase_create("shares");
     tcase_set_tags(tests, "heavy");
     tcase_add_loop_test(tests, freeing_keeps_up_when_it_has_only_its_share, 0, 4);
     tcase_add_loop_test(tests, only_regions_that_pay_go_on_being_made, 0, 2);
+    tcase_add_loop_test(tests, mutators_are_slowed_again_as_soon_as_a_late_thread_is_not, 0, 2);
     suite_add_tcase(suite, tests);
     return suite;
 }

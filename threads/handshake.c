@@ -64,6 +64,8 @@ static void enter_blocked(tl_mutator *m, uint64_t flags) {
     TL_YIELD("block");
     /* Releases the mutator to serve(). After a detach, the collector may free it from here on. */
     uint64_t state = __atomic_fetch_or(&m->state, TL_BLOCKED | flags, __ATOMIC_ACQ_REL);
+    if (state & TL_ASKED) /* It lags no more. If another does, the collector says so again. */
+        TL_WRITE(heap->pace->excused, false);
     if (state & TL_ASKED || tl_pace_work_due(heap->pace))
         tl_pace_ring(heap, state & TL_ASKED);
 }

@@ -25,11 +25,18 @@ static void wait_once(tally_heap *heap, uint32_t progress, uint64_t timeout_ns) 
         tl_pace_await(pace, progress, tl_min(timeout_ns, RECHECK_NS));
 }
 
+/* Waiting cannot help while a thread does not poll. That ends with its answer, and not when the collector
+ * sees it, which on a busy machine can be a time slice later: long enough to take gigabytes. */
+static bool is_excused(const tally_heap *heap) {
+    return TL_READ(heap->pace->excused) && TL_READ(heap->registry->unanswered);
+}
+
 /* How long the thread should make way for this much pressure. TL_FOREVER: until the collector catches up. */
-static uint64_t penalty(const tl_pace *pace, uint64_t debt) {
+static uint64_t penalty(const tally_heap *heap, uint64_t debt) {
+    const tl_pace *pace = heap->pace;
     uint64_t pressure = TL_READ(pace->pressure), slow_at = TL_READ(pace->slow_at),
              stop_at = TL_READ(pace->stop_at);
-    if (pressure <= slow_at || !debt)
+    if (pressure <= slow_at || !debt || is_excused(heap))
         return 0;
     if (pressure >= stop_at)
         return TL_FOREVER;
@@ -43,7 +50,7 @@ static void make_way(tl_mutator *m, uint64_t debt, uint64_t start) {
     tl_enter_blocking(m);
     for (;;) {
         uint32_t progress = TL_ACQUIRE(pace->progress); /* Pairs with tl_pace_announce. */
-        uint64_t owed = tl_excess(penalty(pace, debt), tl_now() - start);
+        uint64_t owed = tl_excess(penalty(m->heap, debt), tl_now() - start);
         if (!owed)
             break;
         /* Its CPU is free now, and the collector thread may be asleep, or waiting for a CPU elsewhere. */
@@ -65,11 +72,11 @@ void tl_throttle(tl_mutator *m) {
         tl_pace_request(heap);
     }
     bool helps = tl_pace_work_due(pace) && tl_pace_crowded(heap);
-    if (!helps && !penalty(pace, debt))
+    if (!helps && !penalty(heap, debt))
         return;
     uint64_t start = tl_now();
     bool helped = helps && help(heap);
-    bool waits = penalty(pace, debt) > tl_now() - start;
+    bool waits = penalty(heap, debt) > tl_now() - start;
     if (waits)
         make_way(m, debt, start);
     if (helped || waits)
