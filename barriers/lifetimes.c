@@ -59,6 +59,9 @@ bool tally_charge(tally_mutator *mutator, void *object, int64_t bytes) {
     attach(m, object, &note->note);
     /* One charge asks for no more than a full turn of the collector, however large it is. */
     tl_pace_add(m, sizeof *note + (bytes > 0 ? tl_min((uint64_t)bytes, UINT32_MAX) : 0));
+    /* Small objects with large charges could otherwise go on for hundreds of allocations. */
+    if (TL_READ(m->fast.poll))
+        tl_spans_withhold(m);
     return true;
 }
 

@@ -47,7 +47,9 @@ typedef struct tl_mutator {
     bool served;  /* The collector is acting for it. */
     bool blocked; /* As `state` says, but only its own thread uses this. */
     bool in_finalizer, in_callback, forking;
+    bool withholds; /* The inline path's spans are in `withheld`. */
     tl_bin bins[TL_CLASSES];
+    tally_fast_span withheld[TL_INLINE_CLASSES];
 
     /* Shared with the collector. See threads/handshake.h. */
     _Alignas(TL_LINE) uint64_t state;
@@ -68,6 +70,22 @@ typedef struct tl_mutator {
 
 TL_INLINE tl_mutator *tl_inner(tally_mutator *m) {
     return (tl_mutator *)m;
+}
+
+/* Sends the next allocation down the slow path, to a safepoint. The spans must be restored before they are
+ * used or refilled: a conservative scan takes any offered cell that is not in one for an object. */
+TL_INLINE void tl_spans_withhold(tl_mutator *m) {
+    if (m->withholds)
+        return;
+    memcpy(m->withheld, m->fast.spans, sizeof m->withheld);
+    memset(m->fast.spans, 0, sizeof m->fast.spans);
+    m->withholds = true;
+}
+
+TL_INLINE void tl_spans_restore(tl_mutator *m) {
+    if (TL_UNLIKELY(m->withholds))
+        memcpy(m->fast.spans, m->withheld, sizeof m->withheld);
+    m->withholds = false;
 }
 
 /* A thread's filter has each block that it has allocated in since its nursery was emptied. It has the

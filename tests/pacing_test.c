@@ -54,12 +54,26 @@ static bool work_while_a_waits(tally_heap *heap) {
     return tl_inner(stage.a.m)->blocked && real_work(heap);
 }
 
+/* Allocation is its only safepoint. */
 static void charge_heavily(void) {
-    for (int i = 0; i < 8; i++) {
+    for (int i = 0; i < 8; i++)
         ck_assert(tally_charge(stage.a.m, stage_node(), 24 * TL_MIB));
-        tally_poll(stage.a.m);
-    }
 }
+
+START_TEST(the_allocation_after_a_large_charge_is_a_safepoint) {
+    stage_open_paced((tally_config){0});
+    real_work = stage.heap->pace->work;
+    stage.heap->pace->work = work_while_a_waits;
+    for (int i = 0; i < 8; i++) {
+        node *charged = stage_node();
+        uint64_t waited = stage_stat("wait_ns");
+        ck_assert(tally_charge(stage.a.m, charged, 24 * TL_MIB));
+        stage_node();
+        ck_assert_uint_gt(stage_stat("wait_ns"), waited);
+    }
+    stage_close();
+}
+END_TEST
 
 /* The late thread answers, or blocks instead. */
 START_TEST(mutators_are_slowed_again_as_soon_as_a_late_thread_is_not) {
@@ -91,6 +105,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, freeing_keeps_up_when_it_has_only_its_share, 0, 4);
     tcase_add_loop_test(tests, only_regions_that_pay_go_on_being_made, 0, 2);
     tcase_add_loop_test(tests, mutators_are_slowed_again_as_soon_as_a_late_thread_is_not, 0, 2);
+    tcase_add_test(tests, the_allocation_after_a_large_charge_is_a_safepoint);
     suite_add_tcase(suite, tests);
     return suite;
 }

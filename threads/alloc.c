@@ -26,6 +26,7 @@ TL_INLINE void *take_cell(tl_mutator *m, tally_fast_span *span, size_t cell_byte
 static void *try_small(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
     tally_heap *heap = m->heap;
     unsigned size_class = tl_class_for(heap->space, bytes);
+    tl_spans_restore(m);
     tally_fast_span *span = tl_nursery_span(m, size_class);
     if (!tl_span_has_cells(span) && !tl_nursery_refill(m, size_class))
         return NULL;
@@ -127,7 +128,8 @@ static __attribute__((noinline)) void *allocate(tl_mutator *m, tally_type type, 
 
 void *tally_alloc_slow(tally_mutator *mutator, tally_type type, size_t bytes) {
     tl_mutator *m = tl_inner(mutator);
-    if (TL_LIKELY(bytes <= TL_SMALL_BYTES && !TL_READ(mutator->poll) && !tl_nursery_is_slow(m->heap))) {
+    if (TL_LIKELY(bytes <= TL_SMALL_BYTES && !TL_READ(mutator->poll) && !m->withholds &&
+                  !tl_nursery_is_slow(m->heap))) {
         const tl_space *space = m->heap->space;
         unsigned size_class = tl_class_for(space, bytes);
         tally_fast_span *span = tl_nursery_span(m, size_class);

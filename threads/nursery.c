@@ -141,6 +141,7 @@ static void rewind_bin(tl_mutator *m, tl_bin *bin, tl_give give, tl_block **give
 }
 
 void tl_nursery_empty(tl_mutator *m, tl_give give) {
+    tl_spans_restore(m);
     publish_survivors(m);
     poison_dead(m);
     tl_block *given = NULL;
