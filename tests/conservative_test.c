@@ -101,6 +101,42 @@ START_TEST(a_cell_that_is_offered_but_not_taken_is_no_object) {
 }
 END_TEST
 
+static void point_ahead_of_withheld_cells(tally_mutator *m, void *unused) {
+    (void)unused;
+    volatile uintptr_t word = hide_a_dead_object(m);
+    wipe_stack();
+    tally_collect(m);
+    void *volatile first = tally_alloc(m, vm.bytes, 16);
+    word = ~word;
+    require(tally_charge(m, first, 64 * MIB));
+    tally_collect(m);
+    require(vm_stat("live_objects") == 1);
+}
+
+START_TEST(nor_is_one_that_a_large_charge_withholds) {
+    run_conservatively(0, point_ahead_of_withheld_cells, NULL);
+}
+END_TEST
+
+static _Thread_local void *volatile thread_local_word;
+
+static NOINLINE void point_from_thread_local(tally_mutator *m) {
+    thread_local_word = tally_alloc(m, vm.bytes, 16);
+}
+
+static void keep_in_thread_local(tally_mutator *m, void *unused) {
+    (void)unused;
+    point_from_thread_local(m);
+    wipe_stack();
+    tally_collect(m);
+    require(vm_stat("live_objects") == 0);
+}
+
+START_TEST(thread_local_variables_are_no_roots) {
+    run_conservatively(0, keep_in_thread_local, NULL);
+}
+END_TEST
+
 enum { STALE = 600 };
 static uintptr_t stale[STALE];
 
@@ -175,5 +211,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, stale_and_wild_pointers_do_no_harm, 0, VM_MODES);
     tcase_add_test(tests, the_stack_and_registers_of_a_blocked_thread_are_roots);
     tcase_add_test(tests, a_cell_that_is_offered_but_not_taken_is_no_object);
+    tcase_add_test(tests, nor_is_one_that_a_large_charge_withholds);
+    tcase_add_test(tests, thread_local_variables_are_no_roots);
     return suite;
 }

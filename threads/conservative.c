@@ -3,9 +3,21 @@
 #include "runtime/checkers.h"
 #include "threads/nursery.h"
 
+#include <link.h>
+
 /* Untouched room costs only address space, but a stack may have no limit. */
 #define MOST_RESERVED (64 * TL_MIB)
 #define LOWEST_ADDRESS 65536
+
+/* glibc counts a new thread's own variables as the top of its stack. They are no roots, and jemalloc's have
+ * an address in each gigabyte that it has used, which would keep any large object that lies there. */
+static int leave_out_thread_locals(struct dl_phdr_info *module, size_t bytes, void *context) {
+    (void)bytes;
+    tl_mutator *m = context;
+    if (module->dlpi_tls_data > m->stack_low && module->dlpi_tls_data < m->stack_high)
+        m->stack_high = module->dlpi_tls_data;
+    return 0;
+}
 
 bool tl_stack_prepare(tl_mutator *m) {
     if (!m->heap->options.conservative)
@@ -17,6 +29,7 @@ bool tl_stack_prepare(tl_mutator *m) {
     bool found = !pthread_attr_getstack(&attributes, &m->stack_low, &bytes);
     pthread_attr_destroy(&attributes);
     m->stack_high = (char *)m->stack_low + bytes;
+    dl_iterate_phdr(leave_out_thread_locals, m);
     return found && TL_RESERVE(&m->heap->memory, m->words, tl_min(bytes, MOST_RESERVED) / sizeof(void *));
 }
 
