@@ -41,9 +41,17 @@ static void *map_aligned(size_t bytes, size_t alignment) {
  * heap gives back its address space too. A hook returns false for success. */
 #define UNUSED __attribute__((unused))
 
+/* jemalloc maps more than it needs, and never unmaps the part that it does not use. Beside a big allocation
+ * that part fits no other, so each would leak address space and a mapping. Refused that, jemalloc asks for
+ * just what it needs. This is the size, with its page of padding, while such an allocation is under way. */
+static _Thread_local size_t exact_bytes __attribute__((tls_model("initial-exec")));
+#define EXACT_ABOVE (128 * TL_KIB)
+
 static void *map_extent(UNUSED extent_hooks_t *hooks, void *address, size_t bytes, size_t alignment,
                         bool *zero, bool *commit, UNUSED unsigned arena) {
-    void *extent = address ? NULL : map_aligned(bytes, alignment);
+    /* Requests for its own metadata are aligned to a huge page. */
+    bool padded = exact_bytes && bytes > exact_bytes && alignment < TL_HUGE_PAGE;
+    void *extent = address || padded ? NULL : map_aligned(bytes, alignment);
     if (extent)
         *zero = *commit = true;
     return extent;
@@ -96,21 +104,27 @@ static bool create_arena(tl_memory *memory) {
 }
 
 static void *arena_alloc(const tl_memory *memory, size_t bytes, size_t alignment, bool zero) {
-    return mallocx(bytes, memory->flags | MALLOCX_ALIGN(alignment) | (zero ? MALLOCX_ZERO : 0));
+    int flags = memory->flags | MALLOCX_ALIGN(alignment) | (zero ? MALLOCX_ZERO : 0);
+    if (bytes > EXACT_ABOVE)
+        exact_bytes = nallocx(bytes, flags) + (size_t)sysconf(_SC_PAGESIZE);
+    void *pointer = mallocx(bytes, flags);
+    exact_bytes = 0;
+    return pointer;
 }
 
 /* jemalloc would keep the pages that a big table leaves behind, for seconds, and no other table would fit
  * them. */
 static void *arena_resize(const tl_memory *memory, void *old, size_t bytes) {
     size_t old_bytes = sallocx(old, 0), page = (size_t)sysconf(_SC_PAGESIZE);
-    if (old_bytes < BIG_TABLE_BYTES)
+    if (old_bytes < BIG_TABLE_BYTES && bytes <= EXACT_ABOVE)
         return rallocx(old, bytes, memory->flags | MALLOCX_ALIGN(16));
     void *moved = arena_alloc(memory, bytes, 16, false);
     if (!moved)
         return NULL;
     memcpy(moved, old, tl_min(bytes, old_bytes));
     size_t skipped = -(uintptr_t)old % page;
-    madvise((char *)old + skipped, (old_bytes - skipped) / page * page, MADV_DONTNEED);
+    if (old_bytes >= BIG_TABLE_BYTES)
+        madvise((char *)old + skipped, (old_bytes - skipped) / page * page, MADV_DONTNEED);
     dallocx(old, memory->flags);
     return moved;
 }

@@ -49,6 +49,23 @@ START_TEST(big_buffers_through_a_short_queue_do_not_pile_up) {
 }
 END_TEST
 
+/* Chunks, and large objects with and without huge pages. The first spikes bring the tables to their size. */
+START_TEST(spikes_leave_no_address_space_behind) {
+    const size_t sizes[] = {4000, 900 * KIB, 3 * MIB, 24 * MIB};
+    vm_open(vm_mode(0));
+    size_t count = 48 * MIB / sizes[_i], before = 0;
+    for (int spike = 0; spike < 12; spike++) {
+        tally_slot *table = vm.roots[0] = new_array(vm.m, count);
+        for (size_t i = 0; i < count; i++)
+            tally_store(vm.m, table, &table[i], tally_alloc(vm.m, vm.bytes, sizes[_i]));
+        vm.roots[0] = NULL;
+        tally_trim(vm.m);
+        before = spike == 3 ? process_status("VmSize") : before;
+    }
+    ck_assert_uint_lt(process_status("VmSize"), before + 16 * MIB / KIB);
+}
+END_TEST
+
 /* A buffer is outstanding until its finalizer has run. In odd runs its owner is on a cycle. */
 START_TEST(external_buffers_through_a_short_queue_do_not_pile_up) {
     vm_open(vm_mode(0));
@@ -159,6 +176,7 @@ Suite *test_suite(void) {
     tests = vm_case(suite, "rest", "heavy");
     tcase_add_test(tests, trimming_gives_a_spike_back_at_once);
     tcase_add_test(tests, a_spike_goes_back_by_itself_once_the_program_is_idle);
+    tcase_add_loop_test(tests, spikes_leave_no_address_space_behind, 0, 4);
     tcase_add_loop_test(tests, a_settled_heap_never_wakes, 0, 2);
     return suite;
 }
