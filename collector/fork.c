@@ -101,6 +101,7 @@ static void adopt_in_child(tl_collector *c) {
     if (!c->forked_cleanly)
         cripple(c);
     tl_finalizers_after_fork(heap);
+    heap->registry->inherited = true;
     pace->needs_revival |= c->has_thread;
     pace->threadless = true;
     pace->running = pace->waiters = pace->active = c->lock_waiters = 0;

@@ -95,7 +95,9 @@ static void command_arena(const tl_memory *memory, const char *command, void *va
 static bool create_arena(tl_memory *memory) {
     size_t size = sizeof memory->arena, most_at_once = 4 * TL_CHUNK_BYTES;
     const extent_hooks_t *hooks = &extent_hooks;
-    if (mallctl("arenas.create", &memory->arena, &size, (void *)&hooks, sizeof(void *)))
+    size_t page_size = sizeof memory->page;
+    if (mallctl("arenas.page", &memory->page, &page_size, NULL, 0) ||
+        mallctl("arenas.create", &memory->arena, &size, (void *)&hooks, sizeof(void *)))
         return false;
     command_arena(memory, "retain_grow_limit", &most_at_once, sizeof most_at_once);
     /* With no thread cache, nothing of the arena outlives it. */
@@ -106,7 +108,7 @@ static bool create_arena(tl_memory *memory) {
 static void *arena_alloc(const tl_memory *memory, size_t bytes, size_t alignment, bool zero) {
     int flags = memory->flags | MALLOCX_ALIGN(alignment) | (zero ? MALLOCX_ZERO : 0);
     if (bytes > EXACT_ABOVE)
-        exact_bytes = nallocx(bytes, flags) + (size_t)sysconf(_SC_PAGESIZE);
+        exact_bytes = nallocx(bytes, flags) + memory->page;
     void *pointer = mallocx(bytes, flags);
     exact_bytes = 0;
     return pointer;

@@ -10,7 +10,8 @@
 
 typedef struct tl_memory {
     unsigned arena;
-    int flags; /* For mallocx. 0: there is no arena. */
+    int flags;   /* For mallocx. 0: there is no arena. */
+    size_t page; /* jemalloc's, which can be larger than the kernel's. */
 } tl_memory;
 
 bool tl_memory_init(tl_memory *memory, tally_error *error);

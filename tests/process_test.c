@@ -2,6 +2,7 @@
 #include "tests/support/embedder.h"
 
 #include <glob.h>
+#include <link.h>
 #include <malloc.h>
 #include <poll.h>
 #include <sched.h>
@@ -269,11 +270,45 @@ START_TEST(destroying_a_heap_gives_all_its_memory_back) {
 }
 END_TEST
 
+static bool in_loader;
+
+static int stay_in_loader(struct dl_phdr_info *module, size_t bytes, void *unused) {
+    (void)module, (void)bytes, (void)unused;
+    shared_set(in_loader, true);
+    await(NULL, shared_get(stop));
+    return 1;
+}
+
+static void *hold_loader_lock(void *unused) {
+    dl_iterate_phdr(stay_in_loader, unused);
+    return NULL;
+}
+
+static bool attach_again(void) {
+    alarm(60); /* Only to end a hang. */
+    tally_roots_pop(vm.m, &vm.frame);
+    tally_detach(vm.m);
+    return tally_attach(vm.heap);
+}
+
+START_TEST(a_child_can_attach_though_the_loader_was_locked) {
+    vm_open((tally_config){.conservative = TALLY_ON});
+    pthread_t unwinder;
+    ck_assert_int_eq(pthread_create(&unwinder, NULL, hold_loader_lock, NULL), 0);
+    await(vm.m, shared_get(in_loader));
+    in_child(attach_again);
+    shared_set(stop, true);
+    ck_assert_int_eq(pthread_join(unwinder, NULL), 0);
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("process");
     TCase *tests = vm_case(suite, "fork", "fork");
     tcase_add_loop_test(tests, a_child_can_allocate_and_collect, 0, VM_MODES);
     tcase_add_test(tests, a_child_does_not_wake_the_finalizer_thread_of_its_parent);
+    tests = vm_case(suite, "loader", "fork heavy");
+    tcase_add_test(tests, a_child_can_attach_though_the_loader_was_locked);
     tests = vm_case(suite, "many forks", "fork heavy");
     tcase_add_test(tests, each_of_many_children_can_allocate_and_collect);
     tests = vm_case(suite, "heaps", NULL);

@@ -1,6 +1,7 @@
 #include "threads/conservative.h"
 
 #include "runtime/checkers.h"
+#include "threads/handshake.h"
 #include "threads/nursery.h"
 
 #include <link.h>
@@ -11,12 +12,22 @@
 
 /* glibc counts a new thread's own variables as the top of its stack. They are no roots, and jemalloc's have
  * an address in each gigabyte that it has used, which would keep any large object that lies there. */
-static int leave_out_thread_locals(struct dl_phdr_info *module, size_t bytes, void *context) {
+static int end_stack_at_thread_locals(struct dl_phdr_info *module, size_t bytes, void *context) {
     (void)bytes;
     tl_mutator *m = context;
     if (module->dlpi_tls_data > m->stack_low && module->dlpi_tls_data < m->stack_high)
         m->stack_high = module->dlpi_tls_data;
     return 0;
+}
+
+/* This takes the loader's lock, which a fork can leave held for good. So a fork waits for it, and a child
+ * does without, and only scans more than it needs to. */
+static void leave_out_thread_locals(tl_mutator *m) {
+    tl_registry *registry = m->heap->registry;
+    pthread_mutex_lock(&registry->lock);
+    if (!registry->inherited)
+        dl_iterate_phdr(end_stack_at_thread_locals, m);
+    pthread_mutex_unlock(&registry->lock);
 }
 
 bool tl_stack_prepare(tl_mutator *m) {
@@ -29,7 +40,7 @@ bool tl_stack_prepare(tl_mutator *m) {
     bool found = !pthread_attr_getstack(&attributes, &m->stack_low, &bytes);
     pthread_attr_destroy(&attributes);
     m->stack_high = (char *)m->stack_low + bytes;
-    dl_iterate_phdr(leave_out_thread_locals, m);
+    leave_out_thread_locals(m);
     return found && TL_RESERVE(&m->heap->memory, m->words, tl_min(bytes, MOST_RESERVED) / sizeof(void *));
 }
 

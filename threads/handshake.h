@@ -33,6 +33,7 @@ typedef struct tl_registry {
         epoch; /* The last that began. Written under the lock, and by the collector alone, as is `mark`. */
     tl_header mark;
     uint64_t tracks;
+    bool inherited; /* By the child of a fork. */
 
     uint32_t held;       /* A futex. While it is set, each thread that is asked blocks, and none runs on. */
     uint32_t unanswered; /* Whoever brings it to zero rings. */
