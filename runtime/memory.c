@@ -43,15 +43,18 @@ static void *map_aligned(size_t bytes, size_t alignment) {
 
 /* jemalloc maps more than it needs, and never unmaps the part that it does not use. Beside a big allocation
  * that part fits no other, so each would leak address space and a mapping. Refused that, jemalloc asks for
- * just what it needs. This is the size, with its page of padding, while such an allocation is under way. */
-static _Thread_local size_t exact_bytes __attribute__((tls_model("initial-exec")));
+ * just what it needs. So the first request for such an allocation is refused. */
+static _Thread_local bool refuses_once __attribute__((tls_model("initial-exec")));
 #define EXACT_ABOVE (128 * TL_KIB)
 
 static void *map_extent(UNUSED extent_hooks_t *hooks, void *address, size_t bytes, size_t alignment,
                         bool *zero, bool *commit, UNUSED unsigned arena) {
     /* Requests for its own metadata are aligned to a huge page. */
-    bool padded = exact_bytes && bytes > exact_bytes && alignment < TL_HUGE_PAGE;
-    void *extent = address || padded ? NULL : map_aligned(bytes, alignment);
+    if (refuses_once && alignment < TL_HUGE_PAGE) {
+        refuses_once = false;
+        return NULL;
+    }
+    void *extent = address ? NULL : map_aligned(bytes, alignment);
     if (extent)
         *zero = *commit = true;
     return extent;
@@ -95,9 +98,7 @@ static void command_arena(const tl_memory *memory, const char *command, void *va
 static bool create_arena(tl_memory *memory) {
     size_t size = sizeof memory->arena, most_at_once = 4 * TL_CHUNK_BYTES;
     const extent_hooks_t *hooks = &extent_hooks;
-    size_t page_size = sizeof memory->page;
-    if (mallctl("arenas.page", &memory->page, &page_size, NULL, 0) ||
-        mallctl("arenas.create", &memory->arena, &size, (void *)&hooks, sizeof(void *)))
+    if (mallctl("arenas.create", &memory->arena, &size, (void *)&hooks, sizeof(void *)))
         return false;
     command_arena(memory, "retain_grow_limit", &most_at_once, sizeof most_at_once);
     /* With no thread cache, nothing of the arena outlives it. */
@@ -107,11 +108,11 @@ static bool create_arena(tl_memory *memory) {
 
 static void *arena_alloc(const tl_memory *memory, size_t bytes, size_t alignment, bool zero) {
     int flags = memory->flags | MALLOCX_ALIGN(alignment) | (zero ? MALLOCX_ZERO : 0);
-    if (bytes > EXACT_ABOVE)
-        exact_bytes = nallocx(bytes, flags) + memory->page;
+    refuses_once = bytes > EXACT_ABOVE;
     void *pointer = mallocx(bytes, flags);
-    exact_bytes = 0;
-    return pointer;
+    refuses_once = false;
+    /* With opt.retain off, the request that was refused was exact, and the only one. */
+    return pointer || bytes <= EXACT_ABOVE ? pointer : mallocx(bytes, flags);
 }
 
 /* jemalloc would keep the pages that a big table leaves behind, for seconds, and no other table would fit

@@ -10,8 +10,7 @@
 
 typedef struct tl_memory {
     unsigned arena;
-    int flags;   /* For mallocx. 0: there is no arena. */
-    size_t page; /* jemalloc's, which can be larger than the kernel's. */
+    int flags; /* For mallocx. 0: there is no arena. */
 } tl_memory;
 
 bool tl_memory_init(tl_memory *memory, tally_error *error);
