@@ -84,37 +84,21 @@ static NOINLINE uintptr_t hide_a_dead_object(tally_mutator *m) {
     return hidden;
 }
 
-static void point_ahead_of_allocation(tally_mutator *m, void *unused) {
-    (void)unused;
+static void point_ahead_of_allocation(tally_mutator *m, void *charges) {
     volatile uintptr_t word = hide_a_dead_object(m);
     wipe_stack();
     tally_collect(m);
     void *volatile first = tally_alloc(m, vm.bytes, 16);
     word = ~word;
+    if (*(int *)charges) /* Which withholds the cell from the inline path. */
+        require(tally_charge(m, first, 64 * MIB));
     tally_collect(m);
     require(first && vm_stat("live_objects") == 1);
 }
 
 /* The cell still has the header, and the slots, of the object that died in it. */
 START_TEST(a_cell_that_is_offered_but_not_taken_is_no_object) {
-    run_conservatively(0, point_ahead_of_allocation, NULL);
-}
-END_TEST
-
-static void point_ahead_of_withheld_cells(tally_mutator *m, void *unused) {
-    (void)unused;
-    volatile uintptr_t word = hide_a_dead_object(m);
-    wipe_stack();
-    tally_collect(m);
-    void *volatile first = tally_alloc(m, vm.bytes, 16);
-    word = ~word;
-    require(tally_charge(m, first, 64 * MIB));
-    tally_collect(m);
-    require(vm_stat("live_objects") == 1);
-}
-
-START_TEST(nor_is_one_that_a_large_charge_withholds) {
-    run_conservatively(0, point_ahead_of_withheld_cells, NULL);
+    run_conservatively(0, point_ahead_of_allocation, &_i);
 }
 END_TEST
 
@@ -210,8 +194,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, an_interior_pointer_keeps_an_object_of_any_size, 0, VM_MODES);
     tcase_add_loop_test(tests, stale_and_wild_pointers_do_no_harm, 0, VM_MODES);
     tcase_add_test(tests, the_stack_and_registers_of_a_blocked_thread_are_roots);
-    tcase_add_test(tests, a_cell_that_is_offered_but_not_taken_is_no_object);
-    tcase_add_test(tests, nor_is_one_that_a_large_charge_withholds);
+    tcase_add_loop_test(tests, a_cell_that_is_offered_but_not_taken_is_no_object, 0, 2);
     tcase_add_test(tests, thread_local_variables_are_no_roots);
     return suite;
 }
