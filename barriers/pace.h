@@ -14,7 +14,6 @@ typedef struct tl_pace {
     void (*apply_logs)(tl_mutator *m); /* Applies a few buffers ahead of their epoch, to free them. */
     void (*revive)(tally_heap *heap);  /* Starts its thread again, after fork. */
     uint64_t granule;                  /* How much pressure a mutator gathers before it reports. */
-    unsigned cpus;
 
     /* The collector's. */
     _Alignas(TL_LINE) uint64_t epoch_at; /* The pressure at which an epoch is due. */
@@ -48,7 +47,8 @@ typedef struct tl_pace {
 /* Whether the collector thread would have to take a CPU from a mutator. Then the mutators do its work. */
 TL_INLINE bool tl_pace_crowded(const tally_heap *heap) {
     const tl_pace *pace = heap->pace;
-    return TL_READ(pace->threadless) || (heap->options.helping && TL_READ(pace->running) >= pace->cpus);
+    return TL_READ(pace->threadless) ||
+           (heap->options.helping && TL_READ(pace->running) >= heap->options.cpus);
 }
 
 TL_INLINE bool tl_pace_work_due(const tl_pace *pace) {

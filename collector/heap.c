@@ -27,7 +27,6 @@ static bool create_collector(tally_heap *heap) {
     tl_list_init(&c->epochs.buffers);
     tl_list_init(&c->suspects.large);
     tl_list_init(&c->process_link);
-    heap->pace->cpus = heap->options.cpus;
     heap->pace->nursery = heap->options.nursery ? heap->options.nursery : TL_MIB;
     tl_service_connect(c);
     tl_pacing_init(c);

@@ -107,7 +107,7 @@ void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, unsig
         if (inside)
             return;
     }
-    bool wanted = c->regions.credit > 0 && (counted || tl_region_may_merge(c, source, flags));
+    bool wanted = c->regions.credit > 0 && tl_region_may_merge(c, source, flags);
     if (wanted && may_join(c, from) && may_join(c, to) && (label = merge(c, source, target)))
         tl_region_at(c, label)->count--; /* This edge is now inside. */
 }

@@ -137,7 +137,7 @@ void tl_pacing_handshake_done(tl_collector *c) {
 }
 
 static uint64_t grace(const tl_collector *c) {
-    return GRACE_NS * tl_max(1, TL_READ(c->heap->pace->running) / c->heap->pace->cpus);
+    return GRACE_NS * tl_max(1, TL_READ(c->heap->pace->running) / c->heap->options.cpus);
 }
 
 static void warn_of_laggards(tl_collector *c, uint64_t waited) {

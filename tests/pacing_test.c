@@ -54,6 +54,12 @@ static bool work_while_a_waits(tally_heap *heap) {
     return tl_inner(stage.a.m)->blocked && real_work(heap);
 }
 
+static void open_with_a_starved_collector(void) {
+    stage_open_paced((tally_config){0});
+    real_work = stage.heap->pace->work;
+    stage.heap->pace->work = work_while_a_waits;
+}
+
 /* Allocation is its only safepoint. */
 static void charge_heavily(void) {
     for (int i = 0; i < 8; i++)
@@ -61,9 +67,7 @@ static void charge_heavily(void) {
 }
 
 START_TEST(the_allocation_after_a_large_charge_is_a_safepoint) {
-    stage_open_paced((tally_config){0});
-    real_work = stage.heap->pace->work;
-    stage.heap->pace->work = work_while_a_waits;
+    open_with_a_starved_collector();
     for (int i = 0; i < 8; i++) {
         node *charged = stage_node();
         uint64_t waited = stage_stat("wait_ns");
@@ -77,9 +81,7 @@ END_TEST
 
 /* The late thread answers, or blocks instead. */
 START_TEST(mutators_are_slowed_again_as_soon_as_a_late_thread_is_not) {
-    stage_open_paced((tally_config){0});
-    real_work = stage.heap->pace->work;
-    stage.heap->pace->work = work_while_a_waits;
+    open_with_a_starved_collector();
     tally_blocking_end(stage.b.m);
     epoch_ask();
     epoch_answer(&stage.a);

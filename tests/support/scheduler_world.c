@@ -95,7 +95,7 @@ static void create_heap(void) {
     for (size_t kind = 0; kind < TL_COUNT_OF(specs); kind++)
         the.types[kind] = tally_type_register(heap, &specs[kind]);
     tally_globals_add(heap, scan_globals, &the.shadow.values[WORLD_GLOBALS]);
-    heap->pace->cpus = (unsigned)one_of(1, 2, 8);
+    heap->options.cpus = (unsigned)one_of(1, 2, 8);
     heap->pace->threadless = scheduler_one_in(8); /* Otherwise an actor stands in for the thread. */
 }
 
