@@ -82,45 +82,58 @@ static __attribute__((noinline)) void apply_operation(tl_collector *c, uint64_t 
     }
 }
 
-/* A prefetch of an address that is not mapped, such as NULL's header, walks the page tables every time. */
-TL_INLINE void prefetch_entry(void *const *entry, bool with_source, bool with_counted) {
-    uintptr_t first = (uintptr_t)entry[0];
-    for (size_t i = 0; first == TL_OP_REGION && i < tl_min((size_t)entry[2], 4); i++)
-        tl_prefetch_header(entry[TL_ENTRY_WORDS + i]);
-    if (first < TL_OP_LIMIT || !entry[2])
+/* A prefetch of an address that is not mapped, such as NULL's header, walks the page tables every time. So an
+ * entry with nothing to fetch stands for its own target, which also saves a branch. */
+static void prefetch_burst(const tl_collector *c, void *const *entries, void *const *end) {
+    uintptr_t unread = c->search.shading ? 0 : TL_EDGE_COUNTED;
+    for (void *const *entry = entries; entry < end; entry += TL_ENTRY_WORDS) {
+        uintptr_t first = (uintptr_t)entry[0], target = (uintptr_t)entry[2];
+        uintptr_t wanted = (first >= TL_OP_LIMIT) & !(first & unread) & (target != 0);
+        tl_prefetch_header((const tl_object *)((target & -wanted) | ((uintptr_t)(entry + 1) & (wanted - 1))));
+    }
+    if (c->regions.credit <= 0 && !tl_search_reads_sources(c))
         return;
-    if (with_counted || !(first & TL_EDGE_COUNTED))
-        tl_prefetch_header(entry[2]);
-    if (with_source)
-        __builtin_prefetch((const void *)(first - sizeof(tl_header)));
+    for (void *const *entry = entries; entry < end; entry += TL_ENTRY_WORDS) {
+        uintptr_t first = (uintptr_t)entry[0];
+        for (size_t i = 0; first == TL_OP_REGION && i < tl_min((size_t)entry[2], 4); i++)
+            tl_prefetch_header(entry[TL_ENTRY_WORDS + i]);
+        if (first >= TL_OP_LIMIT && entry[2])
+            __builtin_prefetch((const void *)(first - sizeof(tl_header)));
+    }
 }
 
-void tl_apply_entries(tl_collector *c, const tl_buffer *buffer) {
+/* Applies the entries that begin before `end`, and returns the next. */
+static void *const *apply_burst(tl_collector *c, uint64_t epoch, void *const *entry, void *const *end,
+                                size_t *entries) {
     const tally_fast_tags tags = c->tags;
-    void *const *end = buffer->words + buffer->used;
-    size_t entries = 0;
-    tl_delayed *delayed = tl_delayed_of(c, buffer->epoch);
-    bool has_room = tl_delay_reserve(c, delayed, buffer->used / TL_ENTRY_WORDS);
-    bool reads_sources = c->regions.credit > 0 || tl_search_reads_sources(c);
-    for (void *const *entry = buffer->words; entry < end; entry += TL_ENTRY_WORDS, entries++) {
-        void *const *ahead = entry + (size_t)TL_AHEAD * TL_ENTRY_WORDS;
-        if (ahead < end)
-            prefetch_entry(ahead, reads_sources, c->search.shading);
+    tl_late lates[TL_BURST], *late = lates;
+    size_t count = 0;
+    for (; entry < end; entry += TL_ENTRY_WORDS, count++) {
         uintptr_t first = (uintptr_t)entry[0];
         if (TL_UNLIKELY(first < TL_OP_LIMIT)) {
-            apply_operation(c, buffer->epoch, entry);
+            apply_operation(c, epoch, entry);
             entry += trailing_words(entry);
-            has_room = tl_delay_reserve(c, delayed, (size_t)(end - entry) / TL_ENTRY_WORDS);
             continue;
         }
         tl_object *source = (tl_object *)(first & ~(uintptr_t)TL_EDGE_FLAGS);
         if (entry[2])
             apply_edge(c, source, first & TL_EDGE_FLAGS, entry[2], entry[1]);
-        tl_object *old = first & TL_EDGE_INTERPOSED ? NULL : tl_decode(&tags, entry[1]);
-        if (old && TL_LIKELY(has_room))
-            tl_delay_unchecked(delayed, (uintptr_t)source, old);
-        else if (old)
-            tl_delay(c, buffer->epoch, (uintptr_t)source, old);
+        tl_object *old = tl_decode(&tags, entry[1]);
+        *late = (tl_late){(uintptr_t)source, old};
+        late += (old != NULL) & !(first & TL_EDGE_INTERPOSED);
+    }
+    tl_delay_each(c, epoch, lates, (size_t)(late - lates));
+    *entries += count;
+    return entry;
+}
+
+void tl_apply_entries(tl_collector *c, const tl_buffer *buffer) {
+    void *const *end = buffer->words + buffer->used;
+    size_t entries = 0;
+    for (void *const *entry = buffer->words; entry < end;) {
+        void *const *stop = entry + tl_min((size_t)(end - entry), (size_t)TL_BURST * TL_ENTRY_WORDS);
+        prefetch_burst(c, entry, stop);
+        entry = apply_burst(c, buffer->epoch, entry, stop, &entries);
     }
     c->epochs.entries += entries;
     c->epochs.changed |= entries != 0;

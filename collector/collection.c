@@ -111,7 +111,7 @@ bool tl_collection_step(tl_collector *c) {
         else if (c->lossy && collection->full)
             enter(c, TL_STAGE_REPAIR, 2);
         else /* An allocation that is waiting needs the cells that wait for decrements, too. */
-            enter(c, TL_STAGE_END, TL_READ(c->heap->pace->tight) && (c->reclaim.limbo || c->regions.later));
+            enter(c, TL_STAGE_END, TL_READ(c->heap->pace->tight) && (c->epochs.in_limbo || c->regions.later));
         break;
     case TL_STAGE_REPAIR:
         /* The decrements that were not lost are in. But a stale word on a stack may count for a doomed

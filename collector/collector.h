@@ -24,12 +24,17 @@
 /* How many objects ahead the collector prefetches. */
 #define TL_AHEAD 16
 
+/* How many it fetches together in its hottest loops. See burst.h. */
+#define TL_BURST 128U
+
 /* With work pending and too little pressure, an epoch begins this often. */
 #define TL_TIMER_NS (50 * TL_MS)
 
 /* For counters that only the collector writes. */
 #define TL_BUMP(c, counter, amount)                                                                          \
     TL_WRITE((c)->heap->counters.counter, TL_READ((c)->heap->counters.counter) + (uint64_t)(amount))
+
+typedef uint32_t tl_label; /* A region's number. 0: none. */
 
 /* ---- Epochs ---- */
 
@@ -73,25 +78,36 @@ typedef struct tl_epochs {
     tl_delayed delayed[TL_EPOCHS_IN_FLIGHT];
     const uint64_t *pending_sources; /* Those of the last epoch, or NULL if it had none. */
     uint32_t recent[1024];           /* While `early`: where an equal decrement may be waiting already. */
+    /* Freed sources of decrements that still wait, linked by their first words. Several lists, so that their
+     * misses overlap. */
+    tl_object *limbo[TL_AHEAD];
+    size_t in_limbo;
     tl_report globals;
 } tl_epochs;
 
 /* ---- Freeing ---- */
 
-typedef enum tl_chore { TL_FREE, TL_BREAK, TL_RECHECK, TL_CHORE_MASK } tl_chore;
+typedef enum tl_chore { TL_FREE, TL_FREE_LARGE, TL_BREAK, TL_RECHECK, TL_CHORE_MASK = TL_RECHECK } tl_chore;
+
+/* An edge of a dead object, with the key and the label of that object. */
+typedef struct tl_dropped {
+    tl_object *object;
+    tl_anchor key;
+    tl_label label;
+} tl_dropped;
 
 typedef struct tl_reclaim {
     TL_VECTOR(uintptr_t) stack; /* Each is an object plus a tl_chore. */
     bool overflowed;            /* Some objects with a count of zero are not on it. */
+    bool cramped;               /* It could not grow. */
     tl_cursor cursor;
-    tl_chore chore;   /* The cursor's. */
-    tl_object *limbo; /* Freed sources of decrements that still wait, linked by their first words. */
-    bool exposed;     /* An object of an acyclic type, with slots, has been freed. */
+    tl_chore chore;       /* The cursor's. */
+    bool exposed;         /* An object of an acyclic type, with slots, has been freed. */
+    size_t dropped_count; /* Zero between slices. */
+    tl_dropped dropped[TL_BURST];
 } tl_reclaim;
 
 /* ---- Regions ---- */
-
-typedef uint32_t tl_label; /* A region's number. 0: none. */
 
 typedef struct tl_region {
     int64_t count; /* References from outside. */
@@ -329,8 +345,8 @@ void tl_reports_install(tl_collector *c);
 /* Puts by a decrement that was logged in `epoch`, until the increments of the next are in. */
 void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *target);
 
-/* Whether this many more can go through tl_delay_unchecked. */
-bool tl_delay_reserve(tl_collector *c, tl_delayed *delayed, size_t more);
+/* The same for decrements whose sources are objects. */
+void tl_delay_each(tl_collector *c, uint64_t epoch, const tl_late *lates, size_t count);
 
 /* Applies a slice of the decrements of `epoch`. Returns false once they are all in. */
 bool tl_delayed_step(tl_collector *c, uint64_t epoch);
@@ -342,35 +358,34 @@ TL_INLINE tl_delayed *tl_delayed_of(tl_collector *c, uint64_t epoch) {
     return &c->epochs.delayed[epoch % TL_EPOCHS_IN_FLIGHT];
 }
 
-TL_INLINE void tl_delay_unchecked(tl_delayed *delayed, uintptr_t source, tl_object *target) {
-    delayed->decrements.items[delayed->decrements.count++] = (tl_late){source, target};
-    if (source > TL_FROM_HOLD && delayed->sources) {
-        size_t bit = tl_hash((const void *)source, TL_SOURCE_BITS);
-        delayed->sources[bit / 64] |= TL_BIT(bit % 64);
-        delayed->has_sources = true;
-    }
-}
-
 /* Whether a decrement from this dead object may still be waiting. Any such was logged in the last epoch. */
 TL_INLINE bool tl_is_pending_source(const tl_collector *c, const tl_object *object) {
     size_t bit = tl_hash(object, TL_SOURCE_BITS);
     return c->epochs.pending_sources && c->epochs.pending_sources[bit / 64] & TL_BIT(bit % 64);
 }
 
+/* Keeps the cell of such an object until the epoch ends. */
+void tl_limbo_add(tl_collector *c, tl_object *object);
+void tl_limbo_end(tl_collector *c);
+
 /* ---- reclaim.c ---- */
 
 /* Takes an object whose count has reached zero. */
 void tl_reclaim_zero(tl_collector *c, tl_object *object, tl_header header);
 
-/* Takes an object that a search found dead. Its slots are cleared, and its count then frees it. */
+/* Makes room on the work list for a burst, if it can. */
+bool tl_reclaim_grow(tl_collector *c);
+
+/* Takes an object that a search found dead. Its slots are cleared, and its count then frees it. The slice
+ * must end with tl_reclaim_flush. */
 void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header);
+void tl_reclaim_flush(tl_collector *c);
 
 /* Clears TL_PINNED, and takes the object if its count reached zero meanwhile. */
 void tl_unpin(tl_collector *c, tl_object *object);
 
 /* Lets a freed object's cell go, as soon as no decrement can look at it. */
 void tl_reclaim_release(tl_collector *c, tl_object *object, tl_header header);
-void tl_reclaim_end_limbo(tl_collector *c);
 
 /* Frees doomed objects whose counts are too high to do it. */
 void tl_reclaim_force(tl_collector *c);

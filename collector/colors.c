@@ -27,6 +27,21 @@ tl_header tl_suspect(tl_collector *c, tl_object *object, tl_header header) {
     return header | TL_QUEUED;
 }
 
+void tl_suspect_each(tl_collector *c, tl_object **objects, size_t count) {
+    size_t kept = 0;
+    for (size_t i = 0; i < count; i++) {
+        tl_header header = tl_header_of(objects[i]);
+        objects[kept] = objects[i];
+        kept += !(header & TL_DOOMED) & !!tl_header_count(header) & tl_may_cycle(c->types, header);
+    }
+    for (size_t i = 0; i < kept; i++)
+        __builtin_prefetch(tl_block_of(objects[i]));
+    for (size_t i = 0; i < kept; i++)
+        tally_fast_prefetch_to_write((uintptr_t)tl_map_byte(tl_block_of(objects[i]), objects[i]));
+    for (size_t i = 0; i < kept; i++)
+        tl_set_header(objects[i], tl_suspect(c, objects[i], tl_header_of(objects[i])));
+}
+
 tl_header tl_adopt(tl_collector *c, tl_object *object, tl_header header, const tl_object *source,
                    bool fresh) {
     header = tl_with_anchor(c, header, tl_key(source, c->colors));

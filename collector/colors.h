@@ -20,7 +20,7 @@
 #include "collector/collector.h"
 
 TL_INLINE bool tl_is_strong(tl_anchor anchor, tl_anchor key) {
-    return anchor == key || anchor <= TL_ANCHOR_ANY;
+    return (anchor == key) | (anchor <= TL_ANCHOR_ANY);
 }
 
 TL_INLINE bool tl_is_rooted(tl_anchor anchor) {
@@ -45,6 +45,9 @@ TL_INLINE tl_header tl_with_anchor(const tl_collector *c, tl_header header, tl_a
 }
 
 tl_header tl_suspect(tl_collector *c, tl_object *object, tl_header header);
+
+/* Suspects those of these small objects that still have a count. It spoils the array. */
+void tl_suspect_each(tl_collector *c, tl_object **objects, size_t count);
 
 /* The block's map may still point at it. That is only a hint. */
 TL_INLINE tl_header tl_unsuspect(tl_collector *c, tl_header header) {

@@ -53,7 +53,7 @@ void tl_count_forget(tl_collector *c, const tl_object *object) {
         tl_map_remove(&c->spilled, entry);
 }
 
-void tl_decrement_slow(tl_collector *c, tl_object *object, tl_anchor key, tl_label from) {
+void tl_decrement(tl_collector *c, tl_object *object, tl_anchor key, tl_label from) {
     tl_header header = tl_header_of(object);
     if (tl_is_immortal(header))
         return;

@@ -31,27 +31,8 @@ void tl_unhold(tl_collector *c, tl_object *object);
 void tl_hold_forget(tl_collector *c, const tl_object *object);
 
 _Noreturn void tl_abort_corrupt(tl_collector *c, const tl_object *object) TL_COLD;
-void tl_decrement_slow(tl_collector *c, tl_object *object, tl_anchor key, tl_label from);
 
 /* Takes off an edge with this key, from a source in region `from`. A root has the key TL_ANCHOR_LOST. */
-TL_INLINE void tl_decrement(tl_collector *c, tl_object *object, tl_anchor key, tl_label from) {
-    const tl_header unusual = TL_SPECIAL | TL_SPILLED | TL_MEMBER | TL_LABELLED | TL_FREED;
-    tl_header header = tl_header_of(object);
-    if (TL_UNLIKELY((header & (unusual | TL_SHARED)) != TL_SHARED || !(header & TL_COUNT_MASK))) {
-        tl_decrement_slow(c, object, key, from);
-        return;
-    }
-    header -= TL_ONE;
-    tl_reclaim *reclaim = &c->reclaim;
-    if (header & TL_COUNT_MASK) {
-        tl_set_header(object, tl_lose_edge(c, object, header, key));
-    } else if (TL_LIKELY(!(header & (TL_QUEUED | TL_PINNED | TL_NOTED)) &&
-                         reclaim->stack.count < reclaim->stack.capacity)) {
-        tl_set_header(object, header);
-        reclaim->stack.items[reclaim->stack.count++] = (uintptr_t)object;
-    } else {
-        tl_reclaim_zero(c, object, header);
-    }
-}
+void tl_decrement(tl_collector *c, tl_object *object, tl_anchor key, tl_label from);
 
 #endif

@@ -2,7 +2,7 @@
  *
  * SOURCES STAY. A region classifies a decrement when it is applied, by the label that its source has then. So
  * a source that is freed meanwhile keeps its cell, and its label, until its decrements are in. */
-#include "collector/counts.h"
+#include "collector/burst.h"
 
 #define SOURCE_MASK (TL_BIT(TL_REPEAT_SHIFT) - 1)
 #define MOST_REPEATS (UINTPTR_MAX >> TL_REPEAT_SHIFT)
@@ -35,8 +35,17 @@ static bool grow(tl_collector *c, tl_delayed *delayed, size_t more) {
     return !c->epochs.cramped;
 }
 
-bool tl_delay_reserve(tl_collector *c, tl_delayed *delayed, size_t more) {
-    return !c->crippled && !c->epochs.early && grow(c, delayed, more);
+static void append(tl_delayed *delayed, const tl_late *lates, size_t count) {
+    memcpy(delayed->decrements.items + delayed->decrements.count, lates, count * sizeof *lates);
+    delayed->decrements.count += count;
+    uint64_t *sources = delayed->sources;
+    if (!sources || lates->source <= TL_FROM_HOLD)
+        return;
+    delayed->has_sources = true;
+    for (size_t i = 0; i < count; i++) {
+        size_t bit = tl_hash((const void *)lates[i].source, TL_SOURCE_BITS);
+        sources[bit / 64] |= TL_BIT(bit % 64);
+    }
 }
 
 void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *target) {
@@ -50,10 +59,20 @@ void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *targ
             tl_hold_forget(c, target);
         return;
     }
-    tl_delay_unchecked(delayed, source, target);
+    append(delayed, &(tl_late){source, target}, 1);
 }
 
-TL_INLINE void apply(tl_collector *c, uintptr_t source, tl_object *target) {
+void tl_delay_each(tl_collector *c, uint64_t epoch, const tl_late *lates, size_t count) {
+    tl_delayed *delayed = tl_delayed_of(c, epoch);
+    if (count && !c->crippled && !c->epochs.early && grow(c, delayed, count)) {
+        append(delayed, lates, count);
+        return;
+    }
+    for (size_t i = 0; i < count; i++)
+        tl_delay(c, epoch, lates[i].source, lates[i].target);
+}
+
+static void apply(tl_collector *c, uintptr_t source, tl_object *target) {
     if (source > TL_FROM_HOLD) {
         const tl_object *from = (const tl_object *)source;
         tl_label label = tl_header_of(target) & TL_LABELLED ? tl_label_of(from, tl_header_of(from)) : 0;
@@ -65,16 +84,31 @@ TL_INLINE void apply(tl_collector *c, uintptr_t source, tl_object *target) {
     }
 }
 
+static void apply_burst(tl_collector *c, const tl_late *lates, size_t count) {
+    const bool colors = c->colors;
+    const tl_late *left[TL_BURST];
+    size_t left_count = 0;
+    tl_object *lost[TL_BURST];
+    tl_burst burst = tl_burst_begin(c, lost);
+    for (size_t i = 0; i < count; i++)
+        tl_prefetch_header(lates[i].target);
+    for (const tl_late *late = lates; late < lates + count; late++) {
+        bool is_one_edge = late->source > TL_FROM_HOLD && late->source <= SOURCE_MASK;
+        if (TL_UNLIKELY(!is_one_edge) ||
+            !tl_burst_decrement(&burst, late->target, tl_key((const tl_object *)late->source, colors)))
+            left[left_count++] = late;
+    }
+    tl_burst_end(c, &burst, lost);
+    for (size_t i = 0; i < left_count; i++)
+        for (uintptr_t times = (left[i]->source >> TL_REPEAT_SHIFT) + 1; times; times--)
+            apply(c, left[i]->source & SOURCE_MASK, left[i]->target);
+}
+
 bool tl_delayed_step(tl_collector *c, uint64_t epoch) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
     size_t count = delayed->decrements.count, end = tl_min(count, c->epochs.cursor + TL_SLICE / 2);
-    const tl_late *lates = delayed->decrements.items;
-    for (size_t i = c->epochs.cursor; i < end; i++) {
-        if (i + TL_AHEAD < count)
-            tl_prefetch_header(lates[i + TL_AHEAD].target);
-        for (uintptr_t times = (lates[i].source >> TL_REPEAT_SHIFT) + 1; times; times--)
-            apply(c, lates[i].source & SOURCE_MASK, lates[i].target);
-    }
+    for (size_t at = c->epochs.cursor; at < end; at += TL_BURST)
+        apply_burst(c, delayed->decrements.items + at, tl_min(end - at, TL_BURST));
     c->epochs.cursor = end;
     if (end < count)
         return true;
@@ -90,6 +124,21 @@ bool tl_delayed_step(tl_collector *c, uint64_t epoch) {
         *delayed = spare;
     }
     return false;
+}
+
+void tl_limbo_add(tl_collector *c, tl_object *object) {
+    tl_object **list = &c->epochs.limbo[c->epochs.in_limbo++ % TL_AHEAD];
+    *(tl_object **)(void *)object = *list;
+    *list = object;
+}
+
+void tl_limbo_end(tl_collector *c) {
+    while (c->epochs.in_limbo) {
+        tl_object **list = &c->epochs.limbo[--c->epochs.in_limbo % TL_AHEAD], *object = *list;
+        if ((*list = *(tl_object **)(void *)object))
+            tl_prefetch_header(*list);
+        tl_space_free(c->heap->space, object, tl_header_of(object));
+    }
 }
 
 void tl_delayed_shrink(tl_collector *c) {

@@ -96,7 +96,7 @@ static void end(tl_collector *c) {
     epochs->done = epochs->applied;
     const tl_delayed *delayed = tl_delayed_of(c, epochs->done);
     epochs->pending_sources = delayed->has_sources ? delayed->sources : NULL;
-    tl_reclaim_end_limbo(c);
+    tl_limbo_end(c);
     tl_regions_epoch_done(c);
     tl_pacing_epoch_done(c);
     TL_BUMP(c, epochs, 1);

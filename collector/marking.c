@@ -8,21 +8,21 @@
  *   5. Sweep: break each white object, and let the counts free it.
  *
  * Tracing also anchors each object to the edge by which it was reached, which empties the deletion queue. */
-#include "collector/counts.h"
+#include "collector/burst.h"
 #include "collector/notes.h"
 #include "collector/search.h"
 #include "runtime/events.h"
 
-/* Edges whose targets are being fetched. A slice ends with none left. */
+typedef struct edge {
+    tl_object *object;
+    tl_anchor key;
+} edge;
+
+/* Edges that wait for a burst, as in burst.h. A slice ends with none left. */
 typedef struct pipeline {
     tl_collector *c;
-    tally_fast_tags tags;
-    tl_anchor key;
-    size_t in, out;
-    struct {
-        tl_object *object;
-        tl_anchor key;
-    } waiting[2 * TL_AHEAD];
+    tl_anchor key;      /* Of the object that is being scanned. */
+    edge *edges, *next; /* There is room for TL_BURST. */
 } pipeline;
 
 static void push(tl_collector *c, tl_object *object) {
@@ -61,22 +61,36 @@ void tl_marking_shade(tl_collector *c, tl_object *object, tl_anchor anchor) {
         grey(c, object, tl_suspect(c, object, header));
 }
 
-TL_INLINE void reach_oldest(pipeline *p) {
-    size_t at = p->out++ % TL_COUNT_OF(p->waiting);
-    reach(p->c, p->waiting[at].object, p->waiting[at].key);
+static __attribute__((noinline)) void reach_burst(tl_collector *c, edge *edges, const edge *end) {
+    for (const edge *at = edges; at < end; at++)
+        __builtin_prefetch((const tl_header *)(const void *)at->object - 1);
+    /* Which are white cannot be predicted, so those are picked out with no branch. A corrupt one goes too. */
+    const tl_header state = TL_SHARED | TL_FREED | TL_MARK, done = TL_SHARED | c->marking.black;
+    edge *white = edges;
+    for (const edge *at = edges; at < end; at++) {
+        tl_header header = tl_header_of(at->object);
+        *white = *at;
+        white += (header & state) != done;
+    }
+    for (const edge *at = edges; at < white; at++)
+        tl_prefetch_start(at->object);
+    for (const edge *at = edges; at < white; at++)
+        reach(c, at->object, at->key);
+}
+
+TL_INLINE void flush(pipeline *p) {
+    reach_burst(p->c, p->edges, p->next);
+    p->next = p->edges;
 }
 
 TL_INLINE void follow(tally_slot *slot, void *context) {
     pipeline *p = context;
-    tl_object *child = tl_slot_object(&p->tags, slot);
+    tl_object *child = tl_slot_object(&p->c->tags, slot);
     if (!child)
         return;
-    __builtin_prefetch((tl_header *)(void *)child - 1);
-    if (p->in - p->out == TL_COUNT_OF(p->waiting))
-        reach_oldest(p);
-    size_t at = p->in++ % TL_COUNT_OF(p->waiting);
-    p->waiting[at].object = child;
-    p->waiting[at].key = p->key;
+    if (TL_UNLIKELY(p->next == p->edges + TL_BURST))
+        flush(p);
+    *p->next++ = (edge){child, p->key};
 }
 
 /* An ephemeron's edge is followed once it and its key are both marked, by whichever is scanned last. Returns
@@ -104,20 +118,21 @@ static size_t trace(tl_collector *c) {
         marking->overflowed = false;
         tl_walk_all(c->heap->space, find_grey, c);
     }
-    pipeline p = {.c = c, .tags = c->tags};
-    size_t work = 0;
+    edge edges[TL_BURST];
+    pipeline p = {.c = c, .edges = edges, .next = edges};
+    size_t work = 0, unfetched = marking->stack.count;
     while (work < TL_SLICE) {
         tl_object *object = marking->cursor.object;
         if (!object && !marking->stack.count) {
-            if (p.out == p.in)
+            if (p.next == edges)
                 break;
-            reach_oldest(&p);
+            flush(&p);
             continue;
         }
         if (!object) {
+            if (marking->stack.count <= unfetched)
+                unfetched = tl_prefetch_top(marking->stack.items, marking->stack.count);
             object = marking->stack.items[--marking->stack.count];
-            if (marking->stack.count >= TL_AHEAD / 2)
-                tl_prefetch_header(marking->stack.items[marking->stack.count - TL_AHEAD / 2]);
             tl_header header = tl_header_of(object);
             if (TL_UNLIKELY(header & TL_NOTED) && !follow_notes(c, object, header)) {
                 tl_unpin(c, object);
@@ -131,8 +146,7 @@ static size_t trace(tl_collector *c) {
         if (tl_scan_slice(c->types, &marking->cursor, &work, follow, &p))
             tl_unpin(c, object);
     }
-    while (p.out != p.in)
-        reach_oldest(&p);
+    flush(&p);
     tl_search_has_read(c);
     c->search.slots += work;
     return work;

@@ -74,7 +74,7 @@ void tl_pacing_init(tl_collector *c) {
 
 static bool timer_runs(const tl_collector *c) {
     return __atomic_load_n(&c->heap->pace->active, __ATOMIC_SEQ_CST) || c->pacing.unsettled ||
-           c->reclaim.limbo || (c->regions.later && !c->crippled);
+           c->epochs.in_limbo || (c->regions.later && !c->crippled);
 }
 
 bool tl_pacing_epoch_due(tl_collector *c) {

@@ -1,21 +1,13 @@
 /* Frees objects whose counts are zero, and breaks those that a search found dead: from a work list, in
  * slices. A dead object's slots cannot change, so its edges are taken off at once, with no delay. */
-#include "collector/counts.h"
+#include "collector/burst.h"
 #include "collector/notes.h"
 #include "collector/search.h"
 
-typedef struct dropped {
-    tl_object *object;
-    tl_anchor key;
-    tl_label label;
-} dropped;
-
-/* Decrements whose targets are being fetched. A slice ends with none left. */
-#define RING (4U * TL_AHEAD)
+/* A scan that adds to the dropped edges. */
 typedef struct pipeline {
     tl_collector *c;
-    dropped *ring;
-    unsigned in, out;
+    tl_dropped *next;
     tl_anchor key; /* Of the object that is being scanned, as is the label. */
     tl_label label;
 } pipeline;
@@ -25,10 +17,25 @@ typedef struct frees {
     size_t objects, bytes, uncounted, swept;
 } frees;
 
+/* A request that fails is slow, so after one the stack makes do until it is empty. */
+static bool reserve(tl_collector *c, size_t more) {
+    tl_reclaim *reclaim = &c->reclaim;
+    size_t wanted = reclaim->stack.count + more;
+    if (wanted <= reclaim->stack.capacity)
+        return true;
+    reclaim->cramped = reclaim->cramped || !TL_RESERVE(&c->heap->memory, reclaim->stack, wanted);
+    return !reclaim->cramped;
+}
+
+bool tl_reclaim_grow(tl_collector *c) {
+    return reserve(c, TL_BURST);
+}
+
 static bool push(tl_collector *c, tl_object *object, tl_chore chore) {
-    /* A request that fails is slow, so after one the stack makes do until the heap has been walked. */
-    bool full = c->reclaim.overflowed && c->reclaim.stack.count == c->reclaim.stack.capacity;
-    return !full && TL_PUSH(&c->heap->memory, c->reclaim.stack, (uintptr_t)object + chore);
+    if (!reserve(c, 1))
+        return false;
+    c->reclaim.stack.items[c->reclaim.stack.count++] = (uintptr_t)object + chore;
+    return true;
 }
 
 /* A count of one, which no edge stands for, keeps a noted object until its fate is known. A weak read may
@@ -46,7 +53,7 @@ void tl_reclaim_zero(tl_collector *c, tl_object *object, tl_header header) {
     if (header & (TL_MEMBER | TL_PINNED))
         return; /* Whoever clears the flag comes back here. */
     if (!(header & TL_NOTED)) {
-        c->reclaim.overflowed |= !push(c, object, TL_FREE);
+        c->reclaim.overflowed |= !push(c, object, header & TL_LARGE ? TL_FREE_LARGE : TL_FREE);
         return;
     }
     keep_for_now(c, object, header);
@@ -72,8 +79,36 @@ static void recheck(tl_collector *c, tl_object *object) {
     tl_decrement(c, object, TL_ANCHOR_LOST, 0);
 }
 
-static __attribute__((noinline)) void apply(tl_collector *c, const dropped *edge) {
-    tl_decrement(c, edge->object, edge->key, edge->label);
+void tl_reclaim_flush(tl_collector *c) {
+    const tl_dropped *edges = c->reclaim.dropped, *end = edges + c->reclaim.dropped_count, *left[TL_BURST];
+    if (edges == end)
+        return;
+    c->reclaim.dropped_count = 0;
+    size_t left_count = 0;
+    tl_object *lost[TL_BURST];
+    tl_burst burst = tl_burst_begin(c, lost);
+    for (const tl_dropped *edge = edges; edge < end; edge++)
+        tl_prefetch_header(edge->object);
+    for (const tl_dropped *edge = edges; edge < end; edge++)
+        if (!tl_burst_decrement(&burst, edge->object, edge->key))
+            left[left_count++] = edge;
+    tl_burst_end(c, &burst, lost);
+    for (size_t i = 0; i < left_count; i++)
+        tl_decrement(c, left[i]->object, left[i]->key, left[i]->label);
+}
+
+TL_INLINE pipeline open_pipeline(tl_collector *c) {
+    return (pipeline){.c = c, .next = c->reclaim.dropped + c->reclaim.dropped_count};
+}
+
+TL_INLINE void close_pipeline(const pipeline *p) {
+    p->c->reclaim.dropped_count = (size_t)(p->next - p->c->reclaim.dropped);
+}
+
+TL_INLINE void flush(pipeline *p) {
+    close_pipeline(p);
+    tl_reclaim_flush(p->c);
+    p->next = p->c->reclaim.dropped;
 }
 
 TL_INLINE void drop_edge(tally_slot *slot, void *context) {
@@ -81,10 +116,9 @@ TL_INLINE void drop_edge(tally_slot *slot, void *context) {
     tl_object *child = tl_slot_object(&p->c->tags, slot);
     if (!child)
         return;
-    tl_prefetch_header(child);
-    if (TL_UNLIKELY(p->in - p->out == RING))
-        apply(p->c, &p->ring[p->out++ % RING]);
-    p->ring[p->in++ % RING] = (dropped){child, p->key, p->label};
+    if (TL_UNLIKELY(p->next == p->c->reclaim.dropped + TL_BURST))
+        flush(p);
+    *p->next++ = (tl_dropped){child, p->key, p->label};
 }
 
 TL_INLINE void clear_edge(tally_slot *slot, void *context) {
@@ -100,11 +134,6 @@ TL_INLINE void aim(pipeline *p, const tl_object *object, tl_header header) {
     p->label = tl_label_of(object, header);
 }
 
-TL_INLINE void flush(pipeline *p) {
-    while (p->out != p->in)
-        apply(p->c, &p->ring[p->out++ % RING]);
-}
-
 void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header) {
     header = tl_unsuspect(c, header) | TL_DOOMED;
     if (!tl_header_count(header)) {
@@ -112,33 +141,19 @@ void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header) {
     } else if (header & TL_LARGE && push(c, object, TL_BREAK)) {
         tl_set_header(object, header | TL_PINNED);
     } else {
-        dropped ring[RING];
-        pipeline p = {.c = c, .ring = ring};
+        pipeline p = open_pipeline(c);
         aim(&p, object, header);
         tl_set_header(object, header);
         tl_scan(c->types, object, header, clear_edge, &p);
-        flush(&p);
-    }
-}
-
-TL_INLINE void release(tl_collector *c, tl_object *object, tl_header header) {
-    if (TL_UNLIKELY(tl_is_pending_source(c, object))) { /* SOURCES STAY */
-        *(tl_object **)(void *)object = c->reclaim.limbo;
-        c->reclaim.limbo = object;
-    } else {
-        tl_space_free(c->heap->space, object, header);
+        close_pipeline(&p);
     }
 }
 
 void tl_reclaim_release(tl_collector *c, tl_object *object, tl_header header) {
-    release(c, object, header);
-}
-
-void tl_reclaim_end_limbo(tl_collector *c) {
-    for (tl_object *object; (object = c->reclaim.limbo);) {
-        c->reclaim.limbo = *(tl_object **)(void *)object;
-        tl_space_free(c->heap->space, object, tl_header_of(object));
-    }
+    if (TL_UNLIKELY(tl_is_pending_source(c, object))) /* SOURCES STAY */
+        tl_limbo_add(c, object);
+    else
+        tl_space_free(c->heap->space, object, header);
 }
 
 /* The object's edges are gone. */
@@ -156,7 +171,7 @@ static void finish_free(tl_collector *c, tl_object *object, tl_header header, fr
         tl_region_member_freed(c, tl_label_of(object, header));
     } else {
         tl_set_header(object, header & ~TL_LABELLED);
-        release(c, object, header);
+        tl_reclaim_release(c, object, header);
     }
 }
 
@@ -165,7 +180,7 @@ static size_t continue_large(tl_collector *c, pipeline *p, frees *freed) {
     tl_object *object = reclaim->cursor.object;
     size_t work = 0;
     aim(p, object, tl_header_of(object));
-    if (reclaim->chore == TL_FREE) {
+    if (reclaim->chore == TL_FREE_LARGE) {
         reclaim->exposed |=
             !tl_may_cycle(c->types, tl_header_of(object)) && !tl_is_leaf(c->types, tl_header_of(object));
         if (tl_scan_slice(c->types, &reclaim->cursor, &work, drop_edge, p))
@@ -219,88 +234,57 @@ static __attribute__((noinline)) size_t do_chore(tl_collector *c, frees *freed) 
         reclaim->cursor = (tl_cursor){object, 0};
         reclaim->chore = item & TL_CHORE_MASK;
     }
-    dropped ring[RING];
-    pipeline p = {.c = c, .ring = ring};
+    pipeline p = open_pipeline(c);
     size_t work = continue_large(c, &p, freed);
     flush(&p);
     return work;
 }
 
-/* In two loops, so that no load follows a write to a map, whose address takes long to work out. */
-static void release_all(tl_collector *c, tl_object **objects, size_t count, frees *freed) {
-    tl_space *space = c->heap->space;
-    uint8_t *bytes[RING];
-    size_t cells = 0, total = 0;
-    for (size_t i = 0; i < count; i++) {
-        tl_block *block = tl_block_of(objects[i]);
-        bool has_slots = !tl_is_leaf(c->types, tl_header_of(objects[i]));
-        total += block->cell_bytes - sizeof(tl_header);
-        if (TL_UNLIKELY(space->checked || (has_slots && tl_is_pending_source(c, objects[i])))) {
-            release(c, objects[i], 0);
-        } else {
-            bytes[cells++] = tl_map_byte(block, objects[i]);
-            tl_block_count_freed(space, block);
-        }
+/* Takes small objects that are to be freed off the stack, and fetches them. Returns how many. */
+static size_t take_burst(tl_reclaim *reclaim, tl_object **objects, size_t most) {
+    const uintptr_t *top = reclaim->stack.items + reclaim->stack.count;
+    size_t count = 0;
+    for (most = tl_min(most, reclaim->stack.count); count < most && !(*--top & TL_CHORE_MASK); count++) {
+        objects[count] = (tl_object *)*top;
+        tl_prefetch_start(objects[count]);
     }
-    for (size_t i = 0; i < cells; i++)
-        tl_cell_set_free(bytes[i]);
-    freed->objects += count;
-    freed->bytes += total;
+    reclaim->stack.count -= count;
+    return count;
 }
 
-/* Frees small objects until the slice is spent, or the next chore is of another kind. An object whose last
- * reference goes is freed at once, while its header is at hand, unless its children would crowd the ring. */
-static size_t free_small(tl_collector *c, size_t work, frees *freed) {
-    tl_reclaim *reclaim = &c->reclaim;
+/* The maps are written last, so that no load follows a write whose address takes long to work out. */
+static size_t free_burst(tl_collector *c, tl_object *const *objects, size_t count, frees *freed) {
+    tl_space *space = c->heap->space;
     const tl_type *types = c->types;
-    const tl_header state = ~(TL_TYPE_MASK | TL_MARK | TL_ANCHOR_MASK);
-    dropped ring[RING];
-    pipeline p = {.c = c, .ring = ring};
-    tl_object *dead[RING];
-    size_t dead_count = 0;
-    for (; work < TL_SLICE; work++) {
-        tl_object *object;
-        tl_header header;
-        unsigned waiting = p.in - p.out;
-        uintptr_t item =
-            waiting < TL_AHEAD && reclaim->stack.count ? reclaim->stack.items[reclaim->stack.count - 1] : 0;
-        if (item) {
-            object = (tl_object *)item;
-            if (item & TL_CHORE_MASK || (header = tl_header_of(object)) & TL_LARGE)
-                break;
-            if (--reclaim->stack.count > TL_AHEAD)
-                tl_prefetch_header((tl_object *)reclaim->stack.items[reclaim->stack.count - TL_AHEAD]);
-        } else if (waiting) {
-            const dropped *edge = &ring[p.out++ % RING];
-            object = edge->object;
-            header = tl_header_of(object);
-            if ((header & state) != (TL_SHARED | TL_ONE) ||
-                (waiting > RING / 2 && !tl_is_leaf(types, header))) {
-                tl_decrement(c, object, edge->key, edge->label);
-                continue;
-            }
-            header -= TL_ONE;
-        } else {
-            break;
-        }
+    const tl_header usual = space->checked ? TL_FREED : c->marking.black;
+    pipeline p = open_pipeline(c);
+    uint8_t *map_bytes[TL_BURST];
+    size_t work = count, cells = 0, bytes = 0;
+    for (size_t i = 0; i < count; i++) {
+        tl_object *object = objects[i];
+        tl_header header = tl_header_of(object);
+        bool stays = false;
         if (!tl_is_leaf(types, header)) {
             aim(&p, object, header);
-            reclaim->exposed |= !tl_may_cycle(types, header);
+            c->reclaim.exposed |= !tl_may_cycle(types, header);
             TL_SCAN_HOT(types, object, header, &work, drop_edge, p);
+            stays = tl_is_pending_source(c, object);
         }
-        if (TL_UNLIKELY((header & (TL_DOOMED | TL_LABELLED | TL_MARK)) != c->marking.black)) {
+        if (TL_UNLIKELY(stays || (header & (TL_DOOMED | TL_LABELLED | TL_MARK)) != usual)) {
             finish_free(c, object, header, freed);
-        } else {
-            tl_set_header(object, header | TL_FREED);
-            dead[dead_count++] = object;
-            if (dead_count == RING) {
-                release_all(c, dead, dead_count, freed);
-                dead_count = 0;
-            }
+            continue;
         }
+        tl_block *block = tl_block_of(object);
+        tl_set_header(object, header | TL_FREED);
+        bytes += block->cell_bytes;
+        map_bytes[cells++] = tl_map_byte(block, object);
+        tl_block_count_freed(space, block);
     }
-    release_all(c, dead, dead_count, freed);
+    for (size_t i = 0; i < cells; i++)
+        tl_cell_set_free(map_bytes[i]);
     flush(&p);
+    freed->objects += cells;
+    freed->bytes += bytes - cells * sizeof(tl_header);
     return work;
 }
 
@@ -309,9 +293,12 @@ static size_t free_slice(tl_collector *c) {
     frees freed = {0};
     size_t work = 0;
     while (work < TL_SLICE && (reclaim->cursor.object || reclaim->stack.count)) {
-        size_t after = reclaim->cursor.object ? work : free_small(c, work, &freed);
-        work = after > work ? after : work + do_chore(c, &freed);
+        tl_object *objects[TL_BURST];
+        size_t count =
+            reclaim->cursor.object ? 0 : take_burst(reclaim, objects, tl_min(TL_SLICE - work, TL_BURST / 2));
+        work += count ? free_burst(c, objects, count, &freed) : do_chore(c, &freed);
     }
+    reclaim->cramped &= reclaim->stack.count != 0;
     TL_BUMP(c, live_objects, -freed.objects);
     TL_BUMP(c, live_bytes, -freed.bytes);
     TL_BUMP(c, freed_by_count, freed.objects - freed.uncounted - freed.swept);

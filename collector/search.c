@@ -31,7 +31,9 @@ bool tl_search_runnable(const tl_collector *c) {
 }
 
 size_t tl_search_step(tl_collector *c) {
-    return c->trial.phase != TL_TRIAL_NONE ? tl_trial_step(c) : tl_marking_step(c);
+    size_t work = c->trial.phase != TL_TRIAL_NONE ? tl_trial_step(c) : tl_marking_step(c);
+    tl_reclaim_flush(c);
+    return work;
 }
 
 /* Whether the search might yet find this object dead. */

@@ -56,6 +56,12 @@ TL_INLINE void tl_prefetch_header(const tl_object *object) {
     tally_fast_prefetch_to_write((uintptr_t)object - sizeof(tl_header));
 }
 
+/* The header and the first slots, which may be in the next line. */
+TL_INLINE void tl_prefetch_start(const tl_object *object) {
+    tl_prefetch_header(object);
+    __builtin_prefetch((const tally_slot *)(const void *)object + 3);
+}
+
 TL_INLINE tally_type tl_header_type(tl_header header) {
     return (tally_type)(header & TL_TYPE_MASK);
 }
@@ -76,11 +82,11 @@ TL_INLINE tl_header tl_header_with_anchor(tl_header header, tl_anchor anchor) {
     return (header & ~TL_ANCHOR_MASK) | (tl_header)anchor << TL_ANCHOR_SHIFT;
 }
 
-/* The anchor that an edge from `source` gives. Two objects share a key only if they are 32 GiB apart, and
+/* The anchor that an edge from `source` gives. Two objects share a key only if they are 16 GiB apart, and
  * that only makes a needless suspect. With colours off, every edge has the same. */
 TL_INLINE tl_anchor tl_key(const tl_object *source, bool colors) {
-    tl_anchor key = (tl_anchor)((uintptr_t)source >> 4) & 0x7FFFFFFF;
-    return colors && key >= TL_ANCHOR_KEYS ? key : TL_ANCHOR_ANY;
+    const tl_anchor top = UINT32_C(1) << 30; /* Sets keys apart from the other anchors. */
+    return colors ? ((tl_anchor)((uintptr_t)source >> 4) & (top - 1)) | top : TL_ANCHOR_ANY;
 }
 
 TL_INLINE bool tl_may_cycle(const tl_type *types, tl_header header) {

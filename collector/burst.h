@@ -1,0 +1,73 @@
+/* Decrements in bursts.
+ *
+ * A prefetch that misses the TLB cannot retire until the page walk is done. Spread through a loop that does
+ * real work, only a few of them are in the CPU's window at once, and each walk is waited for. So the hot
+ * loops first fetch a whole burst of headers in a loop that does nothing else, where the walks overlap.
+ *
+ * Nothing is freed during a burst. ANCHORED OR SUSPECT holds again once it has ended. */
+#ifndef TL_BURST_H
+#define TL_BURST_H
+
+#include "collector/counts.h"
+
+/* Fetches the objects at the top of a stack of their addresses. Returns how many are left under those. */
+TL_INLINE size_t tl_prefetch_top(const void *stack, size_t count) {
+    size_t rest = tl_excess(count, TL_BURST / 4);
+    while (count > rest) {
+        const tl_object *object;
+        memcpy(&object, (const char *)stack + --count * sizeof(void *), sizeof(void *));
+        tl_prefetch_start(object);
+    }
+    return rest;
+}
+
+/* Up to TL_BURST decrements, with no branch that depends on a count or an anchor. Nothing else may push on
+ * the work list between its beginning and its end. */
+typedef struct tl_burst {
+    tl_header usual;  /* What TL_BURST_BITS must be in a header that it takes. */
+    uintptr_t *dead;  /* The top of the work list. */
+    tl_object **lost; /* The end of the caller's array of objects that lost their anchors. */
+    size_t unqueued;  /* Suspects that died. */
+} tl_burst;
+
+#define TL_BURST_BITS                                                                                        \
+    (TL_SHARED | TL_SPECIAL | TL_SPILLED | TL_MEMBER | TL_LABELLED | TL_FREED | TL_PINNED | TL_NOTED |       \
+     TL_LARGE)
+
+/* With no room on the work list, the burst takes nothing. */
+TL_INLINE tl_burst tl_burst_begin(tl_collector *c, tl_object **lost) {
+    tl_reclaim *reclaim = &c->reclaim;
+    bool has_room = reclaim->stack.capacity - reclaim->stack.count >= TL_BURST || tl_reclaim_grow(c);
+    return (tl_burst){has_room ? TL_SHARED : TL_MARK, reclaim->stack.items + reclaim->stack.count, lost, 0};
+}
+
+/* Takes off an edge with this key. Returns false if that is left to tl_decrement, after the burst. */
+TL_INLINE bool tl_burst_decrement(tl_burst *burst, tl_object *object, tl_anchor key) {
+    tl_header header = tl_header_of(object);
+    if ((header & (TL_BURST_BITS | TL_QUEUED | TL_COUNT_MASK)) == (burst->usual | TL_ONE)) {
+        tl_set_header(object, header - TL_ONE);
+        *burst->dead++ = (uintptr_t)object + TL_FREE;
+        return true;
+    }
+    if (TL_UNLIKELY((header & TL_BURST_BITS) != burst->usual || !(header & TL_COUNT_MASK)))
+        return false;
+    header -= TL_ONE;
+    tl_header dead = !(header & TL_COUNT_MASK), strong = tl_is_strong(tl_header_anchor(header), key);
+    tl_header queued = header / TL_QUEUED & 1;
+    tl_set_header(object, header & ~((-strong & TL_ANCHOR_MASK) | dead * TL_QUEUED));
+    *burst->dead = (uintptr_t)object + TL_FREE;
+    *burst->lost = object;
+    burst->dead += dead;
+    burst->lost += strong & ~(dead | queued);
+    burst->unqueued += dead & queued;
+    return true;
+}
+
+TL_INLINE void tl_burst_end(tl_collector *c, const tl_burst *burst, tl_object **lost) {
+    c->reclaim.stack.count = (size_t)(burst->dead - c->reclaim.stack.items);
+    c->suspects.count -= burst->unqueued;
+    if (burst->lost != lost)
+        tl_suspect_each(c, lost, (size_t)(burst->lost - lost));
+}
+
+#endif
