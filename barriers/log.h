@@ -98,6 +98,23 @@ TL_INLINE void tl_log_edge(tl_mutator *m, tl_object *source, unsigned flags, voi
     entry[2] = target;
 }
 
+/* Whether this many entries fit, in a mode that lets the inline path log. */
+TL_INLINE bool tl_log_has_room(const tl_mutator *m, size_t entries) {
+    return (uintptr_t)m->fast.log_end - (uintptr_t)m->fast.log_next >=
+           entries * TL_ENTRY_WORDS * sizeof(void *);
+}
+
+/* As tl_log_edge, where tl_log_has_room. */
+TL_INLINE void tl_log_edge_unchecked(tl_mutator *m, tl_object *source, unsigned flags, void *old,
+                                     tl_object *target) {
+    void **entry = m->fast.log_next;
+    entry[0] = (char *)source + flags;
+    entry[1] = old;
+    entry[2] = target;
+    m->fast.log_next = entry + TL_ENTRY_WORDS;
+    tally_fast_prefetch_log(entry);
+}
+
 TL_INLINE void tl_log_operation(tl_mutator *m, tl_operation operation, intptr_t number, void *object) {
     void **entry = tl_log_reserve(m, TL_ENTRY_WORDS);
     entry[0] = (void *)(uintptr_t)operation;

@@ -173,7 +173,9 @@ TL_INLINE void share_members(tl_mutator *m, gathering *g, tl_object **member) {
     enter_in_map(g->unset);
 }
 
-static size_t publish(tl_mutator *m, tl_object *object, tl_object *holder, const tl_object *replaced) {
+/* The first `done` slots of the object have been dealt with. */
+static size_t publish(tl_mutator *m, tl_object *object, size_t done, tl_object *holder,
+                      const tl_object *replaced) {
     const tally_heap *heap = m->heap;
     tl_anchor anchor = holder ? tl_key(holder, heap->options.colors) : TL_ANCHOR_LOST;
     tl_object **members = m->batch.items;
@@ -195,7 +197,8 @@ static size_t publish(tl_mutator *m, tl_object *object, tl_object *holder, const
         if (TL_UNLIKELY(heap->options.verify))
             tl_verify_edges(m, g.source);
         tl_set_header(g.source, header | SCANNED);
-        TL_SCAN_HOT(g.types, g.source, header, &work, count_edge, g);
+        TL_SCAN_HOT_FROM(g.types, g.source, header, done, &work, count_edge, g);
+        done = 0;
     }
 
     share_members(m, &g, members);
@@ -207,23 +210,83 @@ static size_t publish(tl_mutator *m, tl_object *object, tl_object *holder, const
     return g.bytes;
 }
 
+/* An object that points back at what it is stored into is being linked both ways, so its other neighbours are
+ * about to be stored into too. Each of those stores would wait for its own miss. */
+static __attribute__((noinline)) void prefetch_neighbours(void *const *entries, void *const *end,
+                                                          const tl_object *holder) {
+    bool points_back = false;
+    for (void *const *entry = entries; entry < end; entry += TL_ENTRY_WORDS)
+        points_back |= entry[2] == holder;
+    for (void *const *entry = entries; points_back && entry < end; entry += TL_ENTRY_WORDS)
+        if ((uintptr_t)entry[0] >= TL_OP_LIMIT && entry[2])
+            tl_prefetch_start(entry[2]);
+}
+
+/* Deals with slots for as long as they hold leaves or shared objects, and returns how many that was. Most
+ * objects that are stored have no others, and so need no batch. The log must have room for an entry each. */
+TL_INLINE size_t publish_flat(tl_mutator *m, tl_object *object, const tl_type *type, tl_object *holder,
+                              const tally_slot *place, size_t *objects, size_t *bytes) {
+    const tally_slot *slots = (const tally_slot *)(const void *)object + type->first;
+    const tl_header found =
+        tl_header_with_anchor(TL_SHARED | TL_ONE | m->mark, tl_key(object, m->heap->options.colors));
+    size_t done = 0;
+    for (; done < type->count; done++) {
+        tl_object *target = tl_decode(&m->fast.tags, slots[done].private_word);
+        if (!target)
+            continue;
+        tl_header header = tally_fast_plainly_shared(&m->fast, target) ? TL_SHARED : tl_header_of(target);
+        if (!(header & TL_SHARED)) {
+            if (!tl_is_leaf(m->heap->types.table, header))
+                break;
+            enter_in_map(share(target, tl_header_type(header) | found, bytes));
+            ++*objects;
+        } else if (!tl_is_immortal(header)) {
+            bool interposed = target == tl_decode(&m->fast.tags, TL_READ(place->private_word));
+            tl_log_edge_unchecked(m, object, interposed ? TL_EDGE_INTERPOSED : 0, interposed ? holder : NULL,
+                                  target);
+        }
+    }
+    return done;
+}
+
+static __attribute__((noinline)) void publish_rest(tl_mutator *m, tl_object *object, size_t done,
+                                                   tl_object *holder, const tally_slot *place) {
+    const tl_buffer *buffer = m->buffer;
+    void *const *entries = m->fast.log_next;
+    publish(m, object, done, holder, tl_decode(&m->fast.tags, TL_READ(place->private_word)));
+    if (m->buffer == buffer && m->fast.log_next > entries &&
+        m->fast.log_next - entries <= 16 * TL_ENTRY_WORDS)
+        prefetch_neighbours(entries, m->fast.log_next, holder);
+}
+
 void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const tally_slot *slot) {
     const tally_heap *heap = m->heap;
-    tl_header header = tl_header_of(object);
-    if (tl_is_leaf(heap->types.table, header)) { /* Such as a boxed number. It needs no batch. */
-        size_t bytes = 0;
-        header = tl_header_type(header) | TL_SHARED | TL_ONE | m->mark;
-        enter_in_map(
-            share(object, tl_header_with_anchor(header, tl_key(source, heap->options.colors)), &bytes));
-        account(m, 1, bytes);
-        TL_YIELD("publish");
-        return;
+    tally_type number = tl_header_type(tl_header_of(object));
+    const tl_type *type = &heap->types.table[number];
+    size_t objects = 0, bytes = 0;
+    if (type->shape != TL_LEAF) {
+        void *const *entries = m->fast.log_next;
+        if (type->shape != TL_ROW || !tl_log_has_room(m, type->count)) {
+            publish_rest(m, object, 0, source, slot);
+            return;
+        }
+        size_t done = publish_flat(m, object, type, source, slot, &objects, &bytes);
+        if (m->fast.log_next - entries > TL_ENTRY_WORDS)
+            prefetch_neighbours(entries, m->fast.log_next, source);
+        if (done < type->count) {
+            account(m, objects, bytes);
+            publish_rest(m, object, done, source, slot);
+            return;
+        }
     }
-    publish(m, object, source, tl_decode(&m->fast.tags, TL_READ(slot->private_word)));
+    tl_header header = number | TL_SHARED | TL_ONE | m->mark;
+    enter_in_map(share(object, tl_header_with_anchor(header, tl_key(source, heap->options.colors)), &bytes));
+    account(m, objects + 1, bytes);
+    TL_YIELD("publish");
 }
 
 size_t tl_publish_rooted(tl_mutator *m, tl_object *object) {
-    size_t bytes = publish(m, object, NULL, NULL);
+    size_t bytes = publish(m, object, 0, NULL, NULL);
     tl_log_operation(m, TL_OP_BIRTH, 0, object);
     return bytes;
 }

@@ -17,9 +17,13 @@ TL_INLINE tl_object *counted(const tl_mutator *m, void *value) {
 }
 
 /* Reading the old object's header may miss the cache, so that is done only where it can save an entry. */
+TL_INLINE bool is_worth_logging(const tl_mutator *m, void *old) {
+    return TL_READ(m->heap->has_immortals) ? counted(m, old) : tl_decode(&m->fast.tags, old);
+}
+
 TL_INLINE void log_store(tl_mutator *m, tl_object *object, unsigned flags, void *old, tl_object *target) {
     TL_YIELD("between a store and its entry");
-    if (target || (TL_READ(m->heap->has_immortals) ? counted(m, old) : tl_decode(&m->fast.tags, old)))
+    if (target || is_worth_logging(m, old))
         tl_log_edge(m, object, flags, old, target);
 }
 
@@ -61,20 +65,28 @@ void *tally_exchange(tally_mutator *mutator, void *object, tally_slot *slot, voi
     return old;
 }
 
-static __attribute__((noinline)) void store_object(tl_mutator *m, tl_object *object, tally_slot *slot,
-                                                   void *value) {
-    tl_object *target = counted(m, value);
+static __attribute__((noinline, nonnull(5))) void
+store_private(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, tl_object *target) {
     exchange(m, object, slot, value, prepare(m, object, slot, target), target);
 }
 
-/* Room in the log proves that no mode is on that must see each store, and so that the object is shared. */
-void tally_store_slow(tally_mutator *m, void *object, tally_slot *slot, void *value) {
-    if (TL_UNLIKELY(m->log_next == m->log_end))
-        (void)tally_exchange(m, object, slot, value);
-    else if (tl_decode(&m->tags, value))
-        store_object(tl_inner(m), object, slot, value);
-    else
-        exchange(tl_inner(m), object, slot, value, 0, NULL);
+/* Room in the log proves that no mode is on that must see each store, and so that the object is shared. The
+ * inline path has taken any store of a counted, shared object. */
+void tally_store_slow(tally_mutator *mutator, void *object, tally_slot *slot, void *value) {
+    tl_mutator *m = tl_inner(mutator);
+    if (TL_UNLIKELY(!tl_log_has_room(m, 1))) {
+        (void)tally_exchange(mutator, object, slot, value);
+        return;
+    }
+    tl_object *target = counted(m, value);
+    if (target) {
+        store_private(m, object, slot, value, target);
+        return;
+    }
+    void *old = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_SEQ_CST); /* As in exchange. */
+    TL_YIELD("between a store and its entry");
+    if (is_worth_logging(m, old))
+        tl_log_edge_unchecked(m, object, 0, old, NULL);
 }
 
 bool tally_compare_exchange(tally_mutator *mutator, void *object, tally_slot *slot, void **expected,
