@@ -14,29 +14,32 @@
 /* A larger region's members do not go in the log itself. */
 #define MOST_LOGGED_MEMBERS 1024
 
-/* How many members ahead a large batch is fetched. */
-#define AHEAD ((ptrdiff_t)8)
-#define MOST_PREFETCHED_SLOTS 8
+/* How many edges are fetched together, and how far ahead members are. */
+#define BURST 32
+#define AHEAD 16
 
-/* What is seldom needed while a batch is gathered. */
+typedef struct edge {
+    tl_object *source, *target;
+} edge;
+
 typedef struct batch {
     tl_mutator *m;
     tl_object *holder;         /* What it is being stored into, or NULL if a root holds it. */
     const tl_object *replaced; /* What that store seems about to overwrite. */
+    tl_object **top;           /* Of the stack of members that are still to scan. It grows down. */
     size_t more_edges;         /* Among the members, besides those by which they were found. */
     bool cyclic;               /* One of those leads back to a scanned member, as one does in every cycle. */
+    size_t objects, bytes;     /* Shared so far. */
+    edge edges[BURST];         /* Those whose targets may be private, and are being fetched. */
 } batch;
 
-typedef struct gathering {
+/* What the scan of a member keeps in registers. */
+typedef struct scanning {
     batch *batch;
     const tl_mutator *m;
-    const tl_type *types;
-    tl_object **end;       /* Of the members so far. */
-    tl_object *source;     /* The member that is being scanned. */
-    tl_header found;       /* What goes in the header of an object that is first found from it. */
-    uint8_t *unset;        /* The byte in a map that is to be set next. */
-    size_t objects, bytes; /* Shared so far. */
-} gathering;
+    tl_object *source;
+    edge *next;
+} scanning;
 
 /* Enters a finished header. Returns the object's byte in its block's map, for the caller to set. */
 TL_INLINE uint8_t *share(tl_object *object, tl_header header, size_t *bytes) {
@@ -52,26 +55,8 @@ TL_INLINE void enter_in_map(uint8_t *byte) {
     TL_RELEASE(*byte, TL_CELL_SHARED); /* Pairs with the collector's walks. */
 }
 
-/* Each write to a map waits for the next object's loads. Its address takes long to work out, and a CPU that
- * lets no load pass an earlier store, as some hypervisors insist, would stall on each. */
-TL_INLINE void share_next(gathering *g, tl_object *object, tl_header header) {
-    uint8_t *byte = share(object, header | TL_SHARED, &g->bytes);
-    g->objects++;
-    enter_in_map(g->unset);
-    g->unset = byte;
-}
-
-/* A leaf is in no cycle, so it is no member. It is shared at once, and any further edge to it is logged. */
-TL_INLINE void enlist(gathering *g, tl_object *object, tl_header header) {
-    if (tl_is_leaf(g->types, header)) {
-        share_next(g, object, tl_header_type(header) | g->found);
-    } else {
-        tl_set_header(object, tl_header_type(header) | g->found | IN_BATCH);
-        *g->end++ = object; /* ROOM TO PUBLISH */
-    }
-}
-
-TL_INLINE void count_again(batch *b, const tl_type *types, tl_object *target, tl_header header) {
+static __attribute__((noinline)) void count_again(batch *b, const tl_type *types, tl_object *target,
+                                                  tl_header header) {
     b->more_edges++;
     b->cyclic |= header & SCANNED && tl_may_cycle(types, header);
     if (TL_LIKELY(tl_header_count(header) < TL_COUNT_MAX))
@@ -88,31 +73,71 @@ static __attribute__((noinline)) void log_edge_out(const batch *b, tl_object *so
         tl_log_edge(b->m, source, b->holder ? 0 : TL_EDGE_FRESH, NULL, target);
 }
 
-TL_INLINE void count_edge(tally_slot *slot, void *context) {
-    gathering *g = context;
-    tl_object *target = tl_decode(&g->m->fast.tags, slot->private_word);
-    if (!target)
-        return;
-    tl_header header = tally_fast_plainly_shared(&g->m->fast, target) ? TL_SHARED : tl_header_of(target);
-    if (TL_LIKELY(!(header & (TL_SHARED | IN_BATCH))))
-        enlist(g, target, header);
-    else if (!(header & TL_SHARED))
-        count_again(g->batch, g->types, target, header);
-    else if (!tl_is_immortal(header))
-        log_edge_out(g->batch, g->source, target);
+/* A leaf is in no cycle, so it is no member. It is shared at once, and any further edge to it is logged. */
+static __attribute__((noinline)) void count_edges(batch *b, const edge *end) {
+    const tl_type *types = b->m->heap->types.table;
+    const bool colors = b->m->heap->options.colors;
+    const tl_header found = TL_ONE | b->m->mark;
+    tl_object **top = b->top;
+    for (const edge *at = b->edges; at < end; at++) {
+        tl_object *target = at->target;
+        tl_header header = tl_header_of(target);
+        if (TL_UNLIKELY(header & (TL_SHARED | IN_BATCH))) {
+            if (!(header & TL_SHARED))
+                count_again(b, types, target, header);
+            else if (!tl_is_immortal(header))
+                log_edge_out(b, at->source, target);
+            continue;
+        }
+        header = tl_header_type(header) | found | (tl_header)tl_key(at->source, colors) << TL_ANCHOR_SHIFT;
+        if (tl_is_leaf(types, header)) {
+            enter_in_map(share(target, header | TL_SHARED, &b->bytes));
+            b->objects++;
+        } else {
+            tl_set_header(target, header | IN_BATCH);
+            *--top = target; /* ROOM TO PUBLISH */
+        }
+    }
+    b->top = top;
 }
 
-/* Fetches what the scan of a member will read. Only a large batch gets this far ahead of itself, and only a
- * large one has left the cache. */
-TL_INLINE void prefetch_children(const gathering *g, const tl_object *member) {
-    const tl_type *type = &g->types[tl_header_type(tl_header_of(member))];
-    if (type->shape != TL_ROW)
+TL_INLINE void read_edge(tally_slot *slot, void *context) {
+    scanning *s = context;
+    tl_object *target = tl_decode(&s->m->fast.tags, slot->private_word);
+    if (!target)
         return;
-    const tally_slot *slots = (const tally_slot *)(const void *)member + type->first;
-    for (size_t i = 0; i < tl_min(type->count, MOST_PREFETCHED_SLOTS); i++) {
-        const tl_object *child = tl_decode(&g->m->fast.tags, slots[i].private_word);
-        if (child && !tally_fast_plainly_shared(&g->m->fast, child))
-            __builtin_prefetch((const tl_header *)(const void *)child - 1);
+    if (tally_fast_plainly_shared(&s->m->fast, target)) {
+        log_edge_out(s->batch, s->source, target);
+        return;
+    }
+    __builtin_prefetch((const tl_header *)(const void *)target - 1);
+    *s->next++ = (edge){s->source, target};
+    if (TL_UNLIKELY(s->next == s->batch->edges + BURST)) {
+        count_edges(s->batch, s->next);
+        s->next = s->batch->edges;
+    }
+}
+
+/* Lists the members from `end` on, and returns the list's new end. It shares an array with the stack, and no
+ * member is in both. The first `done` slots of the first member have been dealt with. */
+TL_INLINE tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom, size_t done) {
+    tl_mutator *m = b->m;
+    scanning s = {b, m, NULL, b->edges};
+    for (;; done = 0) {
+        if (b->top == bottom) {
+            if (s.next != b->edges)
+                count_edges(b, s.next);
+            s.next = b->edges;
+            if (b->top == bottom)
+                return end;
+        }
+        *end++ = s.source = *b->top++;
+        tl_header header = tl_header_of(s.source);
+        size_t work = 0;
+        tl_set_header(s.source, header | SCANNED);
+        if (TL_UNLIKELY(m->heap->options.verify))
+            tl_verify_edges(m, s.source);
+        TL_SCAN_HOT_FROM(m->heap->types.table, s.source, header, done, &work, read_edge, s);
     }
 }
 
@@ -158,56 +183,62 @@ static __attribute__((noinline)) size_t share_with_surplus(tl_mutator *m, tl_obj
     return bytes;
 }
 
-TL_INLINE void share_members(tl_mutator *m, gathering *g, tl_object **member) {
-    for (; member < g->end; member++) {
-        if (g->end - member > 2 * AHEAD)
-            tl_prefetch_header(member[2 * AHEAD]);
+/* Each write to a map waits for the next object's loads. Its address takes long to work out, and a CPU that
+ * lets no load pass an earlier store, as some hypervisors insist, would stall on each. */
+TL_INLINE size_t share_members(tl_mutator *m, tl_object *const *member, tl_object *const *end) {
+    size_t bytes = 0;
+    uint8_t none, *unset = &none;
+    for (; member < end; member++) {
+        if (end - member > AHEAD)
+            tl_prefetch_header(member[AHEAD]);
         tl_header header = tl_header_of(*member);
         if (TL_UNLIKELY(header & SURPLUS)) {
-            g->bytes += share_with_surplus(m, *member, header);
-            g->objects++;
-        } else {
-            share_next(g, *member, header & ~BORROWED);
+            bytes += share_with_surplus(m, *member, header);
+            continue;
         }
+        uint8_t *byte = share(*member, (header & ~BORROWED) | TL_SHARED, &bytes);
+        enter_in_map(unset);
+        unset = byte;
     }
-    enter_in_map(g->unset);
+    enter_in_map(unset);
+    return bytes;
 }
 
-/* The first `done` slots of the object have been dealt with. */
-static size_t publish(tl_mutator *m, tl_object *object, size_t done, tl_object *holder,
-                      const tl_object *replaced) {
-    const tally_heap *heap = m->heap;
-    tl_anchor anchor = holder ? tl_key(holder, heap->options.colors) : TL_ANCHOR_LOST;
-    tl_object **members = m->batch.items;
-    const tl_header found = TL_ONE | m->mark;
-    uint8_t none;
-    batch b = {.m = m, .holder = holder, .replaced = replaced};
-    gathering g = {&b, m, heap->types.table, members, NULL, tl_header_with_anchor(found, anchor), &none,
-                   0,  0};
-    enlist(&g, object, tl_header_of(object));
-    for (tl_object **next = members; next < g.end; next++) {
-        if (g.end - next > 2 * AHEAD) {
-            __builtin_prefetch((const tl_header *)(const void *)next[2 * AHEAD] - 1);
-            prefetch_children(&g, next[AHEAD]);
-        }
-        g.source = *next;
-        g.found = tl_header_with_anchor(found, tl_key(g.source, heap->options.colors));
-        tl_header header = tl_header_of(g.source);
-        size_t work = 0;
-        if (TL_UNLIKELY(heap->options.verify))
-            tl_verify_edges(m, g.source);
-        tl_set_header(g.source, header | SCANNED);
-        TL_SCAN_HOT_FROM(g.types, g.source, header, done, &work, count_edge, g);
-        done = 0;
-    }
+TL_INLINE tl_header first_header(const tl_mutator *m, const tl_object *object, const tl_object *holder) {
+    tl_anchor anchor = holder ? tl_key(holder, m->heap->options.colors) : TL_ANCHOR_LOST;
+    return tl_header_type(tl_header_of(object)) | TL_ONE | m->mark | (tl_header)anchor << TL_ANCHOR_SHIFT;
+}
 
-    share_members(m, &g, members);
-    size_t count = (size_t)(g.end - members);
-    if (TL_UNLIKELY(wants_region(&heap->options, &b, count)))
+/* For an object that is no leaf. Its first `done` slots have been dealt with. */
+static size_t publish_batch(tl_mutator *m, tl_object *object, size_t done, tl_object *holder,
+                            const tl_object *replaced) {
+    tl_object **members = m->batch.items, **bottom = members + m->batch.capacity;
+    batch b; /* An initializer would clear its edges. */
+    b.m = m;
+    b.holder = holder;
+    b.replaced = replaced;
+    b.more_edges = b.objects = b.bytes = 0;
+    b.cyclic = false;
+    b.top = bottom - 1;
+    *b.top = object;
+    tl_set_header(object, first_header(m, object, holder) | IN_BATCH);
+
+    size_t count = (size_t)(gather(&b, members, bottom, done) - members);
+    size_t bytes = b.bytes + share_members(m, members, members + count);
+    if (TL_UNLIKELY(wants_region(&m->heap->options, &b, count)))
         log_region(m, members, count, count - 1 + b.more_edges);
-    account(m, g.objects, g.bytes);
+    account(m, b.objects + count, bytes);
     TL_YIELD("publish");
-    return g.bytes;
+    return bytes;
+}
+
+/* For an object whose edges are all dealt with, which took `leaves` others of so many bytes. */
+TL_INLINE size_t publish_alone(tl_mutator *m, tl_object *object, const tl_object *holder, size_t leaves,
+                               size_t bytes) {
+    enter_in_map(share(object, first_header(m, object, holder) | TL_SHARED, &bytes));
+    account(m, leaves + 1, bytes);
+    TL_YIELD("publish");
+    return bytes;
 }
 
 /* An object that points back at what it is stored into is being linked both ways, so its other neighbours are
@@ -253,16 +284,14 @@ static __attribute__((noinline)) void publish_rest(tl_mutator *m, tl_object *obj
                                                    tl_object *holder, const tally_slot *place) {
     const tl_buffer *buffer = m->buffer;
     void *const *entries = m->fast.log_next;
-    publish(m, object, done, holder, tl_decode(&m->fast.tags, TL_READ(place->private_word)));
+    publish_batch(m, object, done, holder, tl_decode(&m->fast.tags, TL_READ(place->private_word)));
     if (m->buffer == buffer && m->fast.log_next > entries &&
         m->fast.log_next - entries <= 16 * TL_ENTRY_WORDS)
         prefetch_neighbours(entries, m->fast.log_next, holder);
 }
 
 void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const tally_slot *slot) {
-    const tally_heap *heap = m->heap;
-    tally_type number = tl_header_type(tl_header_of(object));
-    const tl_type *type = &heap->types.table[number];
+    const tl_type *type = &m->heap->types.table[tl_header_type(tl_header_of(object))];
     size_t objects = 0, bytes = 0;
     if (type->shape != TL_LEAF) {
         void *const *entries = m->fast.log_next;
@@ -279,14 +308,13 @@ void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const 
             return;
         }
     }
-    tl_header header = number | TL_SHARED | TL_ONE | m->mark;
-    enter_in_map(share(object, tl_header_with_anchor(header, tl_key(source, heap->options.colors)), &bytes));
-    account(m, objects + 1, bytes);
-    TL_YIELD("publish");
+    publish_alone(m, object, source, objects, bytes);
 }
 
 size_t tl_publish_rooted(tl_mutator *m, tl_object *object) {
-    size_t bytes = publish(m, object, 0, NULL, NULL);
+    size_t bytes = tl_is_leaf(m->heap->types.table, tl_header_of(object))
+                       ? publish_alone(m, object, NULL, 0, 0)
+                       : publish_batch(m, object, 0, NULL, NULL);
     tl_log_operation(m, TL_OP_BIRTH, 0, object);
     return bytes;
 }
