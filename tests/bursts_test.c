@@ -1,0 +1,129 @@
+/* The collector's bursts of decrements, where what happens to one object meets what happens to the next. */
+#include "tests/support/stepping.h"
+#include "tests/support/suite.h"
+
+enum { COUNT = 3 * TL_BURST + 7 };
+
+static void fill_with_nodes(tally_slot *table, size_t count, size_t stride) {
+    for (size_t i = 0; i < count; i++) {
+        node *fresh = stage_node();
+        for (size_t copy = 0; copy < stride; copy++)
+            tally_store(stage.a.m, table, &table[i * stride + copy], fresh);
+    }
+}
+
+static tally_slot *open_with_table(size_t count, size_t stride) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    tally_slot *table = stage_array(count * stride);
+    set(&stage.a, stage.hub, 0, table);
+    fill_with_nodes(table, count, stride);
+    stage_settle();
+    return table;
+}
+
+/* By stores, or by the death of the table. */
+static void drop_all(tally_slot *table, size_t slots, bool by_stores) {
+    if (by_stores)
+        tally_fill(stage.a.m, table, table, NULL, slots);
+    else
+        set(&stage.a, stage.hub, 0, NULL);
+}
+
+START_TEST(an_object_that_loses_its_anchor_and_dies_in_one_burst_is_no_suspect) {
+    tally_slot *table = open_with_table(COUNT, 2);
+    drop_all(table, 2 * COUNT, _i);
+    stage_settle();
+    ck_assert_uint_eq(stage_stat("live_objects"), _i ? 2 : 1);
+    ck_assert_uint_eq(stage.c->suspects.count, 0);
+    ck_assert_uint_le(stage_stat("suspects"), 2 * COUNT / TL_BURST + 1); /* Those split between two. */
+    stage_close();
+}
+END_TEST
+
+START_TEST(suspects_that_die_in_a_burst_leave_the_queue) {
+    tally_slot *table = open_with_table(COUNT, 2);
+    for (size_t i = 0; i < COUNT; i++)
+        tally_store(stage.a.m, table, &table[2 * i], NULL);
+    stage_settle();
+    ck_assert_uint_eq(stage.c->suspects.count, COUNT);
+    drop_all(table, 2 * COUNT, _i);
+    stage_settle();
+    ck_assert_uint_eq(stage_stat("live_objects"), _i ? 2 : 1);
+    ck_assert_uint_eq(stage.c->suspects.count, 0);
+    stage_close();
+}
+END_TEST
+
+static size_t refusals;
+
+static bool refuse(const char *what) {
+    (void)what;
+    refusals++;
+    return true;
+}
+
+START_TEST(a_work_list_that_cannot_grow_loses_no_death) {
+    enum { MANY = 20000 };
+    tally_slot *table = open_with_table(MANY, 1);
+    size_t capacity = stage.c->reclaim.stack.capacity;
+    ck_assert_uint_lt(2 * capacity, MANY);
+    tally_fill(stage.a.m, table, table, NULL, MANY);
+    run_epochs(1);
+    tl_test.fault = refuse;
+    stage_settle();
+    tl_test.fault = NULL;
+    ck_assert_uint_eq(stage.c->reclaim.stack.capacity, capacity);
+    ck_assert_uint_eq(stage_stat("live_objects"), 2);
+    ck_assert(refusals && refusals < 100);
+    ck_assert_uint_eq(stage_collect(), 1);
+    stage_close();
+}
+END_TEST
+
+static size_t cells_in_use(node *const *objects, size_t count) {
+    size_t used = 0;
+    for (size_t i = 0; i < count; i++)
+        used += *tl_map_byte(tl_block_of(objects[i]), (const tl_object *)objects[i]) != TL_CELL_FREE;
+    return used;
+}
+
+/* SOURCES STAY */
+START_TEST(freed_sources_keep_their_cells_until_their_decrements_are_in) {
+    stage_open((tally_config){0});
+    tally_slot *table = stage_array(COUNT);
+    set(&stage.a, stage.hub, 0, table);
+    fill_with_nodes(table, COUNT, 1);
+    node *sources[COUNT];
+    for (size_t i = 0; i < COUNT; i++) {
+        sources[i] = tally_load(&table[i]);
+        set(&stage.a, sources[i], 0, stage_node());
+    }
+    stage_settle();
+
+    /* `a` lets go of them in one epoch, and `b`, which has answered, stores into them in the next. */
+    epoch_ask();
+    epoch_answer(&stage.b);
+    for (size_t i = 0; i < COUNT; i++)
+        set(&stage.b, sources[i], 0, NULL);
+    tally_fill(stage.a.m, table, table, NULL, COUNT);
+    epoch_finish();
+    run_epochs(1);
+    ck_assert_uint_eq(stage.c->epochs.in_limbo, COUNT);
+    ck_assert_uint_eq(cells_in_use(sources, COUNT), COUNT);
+    stage_settle();
+    ck_assert_uint_eq(cells_in_use(sources, COUNT), 0);
+    ck_assert_uint_eq(stage_collect(), 1);
+    stage_close();
+}
+END_TEST
+
+Suite *test_suite(void) {
+    Suite *suite = suite_create("bursts");
+    TCase *tests = tcase_create("bursts");
+    tcase_add_loop_test(tests, an_object_that_loses_its_anchor_and_dies_in_one_burst_is_no_suspect, 0, 2);
+    tcase_add_loop_test(tests, suspects_that_die_in_a_burst_leave_the_queue, 0, 2);
+    tcase_add_test(tests, a_work_list_that_cannot_grow_loses_no_death);
+    tcase_add_test(tests, freed_sources_keep_their_cells_until_their_decrements_are_in);
+    suite_add_tcase(suite, tests);
+    return suite;
+}

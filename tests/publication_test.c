@@ -1,0 +1,161 @@
+/* Publishes random private graphs, and then audits every count and anchor. Verify mode is off, since it
+ * keeps stores from the short ways of publishing. */
+#include "tests/support/bare.h"
+#include "tests/support/stepping.h"
+#include "tests/support/suite.h"
+
+enum { HOLDERS = 8, MOST_FRESH = 48, WIDE_SLOTS = 200, ROUNDS = 150 };
+
+typedef struct entry {
+    tally_slot *slots;
+    size_t count;
+} entry;
+
+static uint64_t seed;
+static tally_type leaf_type;
+
+static size_t below(size_t bound) {
+    return bare_random(&seed, bound);
+}
+
+static entry make_any(void) {
+    size_t kind = below(16);
+    if (kind < 6)
+        return (entry){tally_alloc(stage.a.m, leaf_type, 8 + 8 * below(4)), 0};
+    if (kind < 14)
+        return (entry){stage_node()->slots, NODE_SLOTS};
+    size_t count = 1 + below(kind == 14 ? 8 : WIDE_SLOTS);
+    return (entry){stage_array(count), count};
+}
+
+/* What a new object may point at: its fellows and itself, and each kind of object that is shared. */
+static void *any_target(const entry *fresh, size_t count, node *holder, const tally_slot *holders) {
+    switch (below(10)) {
+    case 0:
+        return NULL;
+    case 1:
+        return holder;
+    case 2:
+        return get(holder, 0); /* Which the store will overwrite. */
+    case 3:
+        return tally_load(&holders[below(HOLDERS)]);
+    case 4:
+        return stage.hub;
+    default:
+        return fresh[below(count)].slots;
+    }
+}
+
+static void publish_a_graph(const tally_slot *holders) {
+    void *roots[MOST_FRESH] = {0};
+    entry fresh[MOST_FRESH];
+    size_t count = 1 + below(below(2) ? 4 : MOST_FRESH);
+    node *holder = tally_load(&holders[below(HOLDERS)]);
+    tally_frame frame;
+    tally_roots_push(stage.a.m, &frame, roots, count);
+    for (size_t i = 0; i < count; i++) {
+        fresh[i] = make_any();
+        roots[i] = fresh[i].slots;
+    }
+    for (const entry *at = fresh; at < fresh + count; at++) {
+        void *popular = below(4) ? NULL : fresh[below(count)].slots; /* A wide array fills its count. */
+        for (size_t i = 0; i < at->count; i++)
+            tally_store(stage.a.m, at->slots, &at->slots[i],
+                        popular ? popular : any_target(fresh, count, holder, holders));
+    }
+    if (!below(8))
+        tally_publish(stage.a.m, roots[0]);
+    set(&stage.a, holder, 0, roots[0]);
+    set(&stage.a, holder, 1, roots[below(count)]);
+    tally_roots_pop(stage.a.m, &frame);
+}
+
+static void reach(tl_map *seen, tl_object *object);
+
+static void reach_slot(tally_slot *slot, void *seen) {
+    reach(seen, tally_load(slot));
+}
+
+static void reach(tl_map *seen, tl_object *object) {
+    if (!object || tl_map_find(seen, object))
+        return;
+    require_whole(object);
+    REQUIRE(tl_map_insert(&stage.heap->memory, seen, object));
+    tl_scan(stage.c->types, object, tl_header_of(object), reach_slot, seen);
+}
+
+/* But for the hub. */
+static size_t reachable(void) {
+    tl_map seen = {0};
+    reach(&seen, (tl_object *)stage.hub);
+    size_t count = seen.count - 1;
+    tl_map_discard(&stage.heap->memory, &seen);
+    return count;
+}
+
+static void audit(void) {
+    tally_blocking_begin(stage.a.m);
+    REQUIRE(tl_world_hold(stage.c, true, TL_FOREVER));
+    tl_audit(stage.c);
+    tl_world_release(stage.c);
+    tally_blocking_end(stage.a.m);
+}
+
+static const tally_config modes[] = {
+    {0},
+    {.regions = TALLY_OFF},
+    {.colors = TALLY_OFF},
+    {.epoch_bytes = 4 * TL_KIB, .deletion_queue = TALLY_ZERO},
+    {.epoch_bytes = 4 * TL_KIB, .trials = TALLY_OFF, .barrier = TALLY_STEELE},
+};
+
+START_TEST(any_private_graph_is_published_with_exact_counts) {
+    seed = (uint64_t)_i;
+    stage_open_paced(modes[(size_t)_i % TL_COUNT_OF(modes)]);
+    leaf_type = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
+    tally_slot *holders = stage_array(HOLDERS);
+    set(&stage.a, stage.hub, 0, holders);
+    for (size_t i = 0; i < HOLDERS; i++)
+        tally_store(stage.a.m, holders, &holders[i], stage_node());
+
+    for (int round = 1; round <= ROUNDS; round++) {
+        publish_a_graph(holders);
+        if (below(10) && round < ROUNDS)
+            continue;
+        size_t live = stage_collect(), wanted = reachable();
+        ck_assert_msg(live == wanted, "seed %d, round %d: %zu live, %zu reachable", _i, round, live, wanted);
+        audit();
+    }
+    set(&stage.a, stage.hub, 0, NULL);
+    ck_assert_msg(stage_collect() == 0, "seed %d: garbage is left", _i);
+    stage_close();
+}
+END_TEST
+
+/* Alone, as the first of a batch, and further into one. */
+START_TEST(an_object_put_before_another_takes_over_its_anchor) {
+    enum { LENGTH = 500 };
+    stage_open_paced((tally_config){.epoch_bytes = 4 * TL_KIB});
+    for (int i = 0; i < LENGTH; i++) {
+        node *first = stage.a.roots[0] = stage_node(), *second = _i ? stage_node() : NULL;
+        set(&stage.a, first, 1, second);
+        set(&stage.a, _i == 2 ? second : first, 0, get(stage.hub, 0));
+        set(&stage.a, stage.hub, 0, first);
+        stage.a.roots[0] = NULL;
+    }
+    ck_assert_uint_eq(stage_collect(), _i ? 2 * LENGTH : LENGTH);
+    /* A handshake may find the new object in its root, and so publish it before its store. */
+    ck_assert_uint_le(stage_stat("suspects"), 2 * stage_stat("epochs"));
+    ck_assert_uint_lt(2 * stage_stat("epochs"), LENGTH / 4);
+    stage_close();
+}
+END_TEST
+
+Suite *test_suite(void) {
+    Suite *suite = suite_create("publication");
+    TCase *tests = tcase_create("publication");
+    tcase_add_loop_test(tests, any_private_graph_is_published_with_exact_counts, 0, 8 * TL_COUNT_OF(modes));
+    tcase_add_loop_test(tests, an_object_put_before_another_takes_over_its_anchor, 0, 3);
+    suite_add_tcase(suite, tests);
+    return suite;
+}
