@@ -252,7 +252,13 @@ static size_t take_burst(tl_reclaim *reclaim, tl_object **objects, size_t most) 
     return count;
 }
 
-/* The maps are written last, so that no load follows a write whose address takes long to work out. */
+static TL_COLD void put_back(tl_collector *c, tl_object *const *objects, size_t count) {
+    while (count--)
+        c->reclaim.overflowed |= !push(c, objects[count], TL_FREE);
+}
+
+/* Stops after a slice of work. The maps are written last, so that no load follows a write whose address takes
+ * long to work out. */
 static size_t free_burst(tl_collector *c, tl_object *const *objects, size_t count, frees *freed) {
     tl_space *space = c->heap->space;
     const tl_type *types = c->types;
@@ -261,6 +267,10 @@ static size_t free_burst(tl_collector *c, tl_object *const *objects, size_t coun
     uint8_t *map_bytes[TL_BURST];
     size_t work = count, cells = 0, bytes = 0;
     for (size_t i = 0; i < count; i++) {
+        if (TL_UNLIKELY(work >= TL_SLICE)) {
+            put_back(c, objects + i, count - i);
+            break;
+        }
         tl_object *object = objects[i];
         tl_header header = tl_header_of(object);
         bool stays = false;

@@ -80,6 +80,34 @@ START_TEST(a_work_list_that_cannot_grow_loses_no_death) {
 }
 END_TEST
 
+START_TEST(a_burst_of_wide_objects_is_freed_in_slices) {
+    enum { WIDTH = 1000 };
+    stage_open((tally_config){.regions = TALLY_OFF});
+    tally_slot *table = stage_array(TL_BURST);
+    set(&stage.a, stage.hub, 0, table);
+    for (size_t i = 0; i < TL_BURST; i++) {
+        tally_slot *row = stage_array(WIDTH);
+        tally_store(stage.a.m, table, &table[i], row);
+        fill_with_nodes(row, WIDTH, 1);
+    }
+    stage_settle();
+    set(&stage.a, stage.hub, 0, NULL);
+    size_t most = 0;
+    for (int epoch = 0; epoch < 4; epoch++) {
+        epoch_ask();
+        epoch_answer(&stage.a);
+        epoch_answer(&stage.b);
+        while (stage.c->epochs.phase != TL_BETWEEN)
+            tl_epoch_step(stage.c);
+        while (tl_reclaim_busy(stage.c))
+            most = tl_max(most, tl_reclaim_step(stage.c));
+    }
+    ck_assert_uint_eq(stage_stat("live_objects"), 1);
+    ck_assert_uint_le(most, 2 * TL_SLICE + WIDTH);
+    stage_close();
+}
+END_TEST
+
 static size_t cells_in_use(node *const *objects, size_t count) {
     size_t used = 0;
     for (size_t i = 0; i < count; i++)
@@ -123,6 +151,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, an_object_that_loses_its_anchor_and_dies_in_one_burst_is_no_suspect, 0, 2);
     tcase_add_loop_test(tests, suspects_that_die_in_a_burst_leave_the_queue, 0, 2);
     tcase_add_test(tests, a_work_list_that_cannot_grow_loses_no_death);
+    tcase_add_test(tests, a_burst_of_wide_objects_is_freed_in_slices);
     tcase_add_test(tests, freed_sources_keep_their_cells_until_their_decrements_are_in);
     suite_add_tcase(suite, tests);
     return suite;
