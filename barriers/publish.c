@@ -18,6 +18,9 @@
 #define BURST 32
 #define AHEAD 16
 
+/* A batch with more edges out than this is not being linked in among a few neighbours. */
+#define MOST_NEIGHBOURS 16
+
 typedef struct edge {
     tl_object *source, *target;
 } edge;
@@ -286,7 +289,7 @@ static __attribute__((noinline)) void publish_rest(tl_mutator *m, tl_object *obj
     void *const *entries = m->fast.log_next;
     publish_batch(m, object, done, holder, tl_decode(&m->fast.tags, TL_READ(place->private_word)));
     if (m->buffer == buffer && m->fast.log_next > entries &&
-        m->fast.log_next - entries <= 16 * TL_ENTRY_WORDS)
+        m->fast.log_next - entries <= MOST_NEIGHBOURS * TL_ENTRY_WORDS)
         prefetch_neighbours(entries, m->fast.log_next, holder);
 }
 

@@ -7,25 +7,47 @@
 enum { HOLDERS = 8, MOST_FRESH = 48, WIDE_SLOTS = 200, ROUNDS = 150 };
 
 typedef struct entry {
-    tally_slot *slots;
-    size_t count;
+    tally_slot *object;
+    size_t first, end; /* Its slots. */
 } entry;
 
 static uint64_t seed;
-static tally_type leaf_type;
+static tally_type leaf_type, odd_types[3];
 
 static size_t below(size_t bound) {
     return bare_random(&seed, bound);
 }
 
+static void visit_odd(void *object, size_t bytes, tally_slot_fn *visit, void *context) {
+    (void)bytes;
+    visit((tally_slot *)object + 2, context);
+    visit((tally_slot *)object + 1, context);
+}
+
+/* The odd types each have a number and then two slots, and each says so in a different way. */
+static void register_types(void) {
+    static const size_t offsets[] = {16, 8};
+    const tally_type_spec odd[] = {{.name = "row", .slots = 2, .slots_offset = 8},
+                                   {.name = "offsets", .offsets = offsets, .offset_count = 2},
+                                   {.name = "visited", .visitor = visit_odd}};
+    for (size_t i = 0; i < TL_COUNT_OF(odd); i++)
+        odd_types[i] = tally_type_register(stage.heap, &odd[i]);
+    leaf_type = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
+}
+
 static entry make_any(void) {
     size_t kind = below(16);
-    if (kind < 6)
-        return (entry){tally_alloc(stage.a.m, leaf_type, 8 + 8 * below(4)), 0};
+    if (kind < 5)
+        return (entry){tally_alloc(stage.a.m, leaf_type, 8 + 8 * below(4)), 0, 0};
+    if (kind < 8) {
+        uint64_t *words = tally_alloc(stage.a.m, odd_types[kind - 5], 3 * sizeof *words);
+        words[0] = 64; /* A crash, if it is taken for a reference. */
+        return (entry){(void *)words, 1, 3};
+    }
     if (kind < 14)
-        return (entry){stage_node()->slots, NODE_SLOTS};
+        return (entry){stage_node()->slots, 0, NODE_SLOTS};
     size_t count = 1 + below(kind == 14 ? 8 : WIDE_SLOTS);
-    return (entry){stage_array(count), count};
+    return (entry){stage_array(count), 0, count};
 }
 
 /* What a new object may point at: its fellows and itself, and each kind of object that is shared. */
@@ -42,7 +64,7 @@ static void *any_target(const entry *fresh, size_t count, node *holder, const ta
     case 4:
         return stage.hub;
     default:
-        return fresh[below(count)].slots;
+        return fresh[below(count)].object;
     }
 }
 
@@ -55,12 +77,12 @@ static void publish_a_graph(const tally_slot *holders) {
     tally_roots_push(stage.a.m, &frame, roots, count);
     for (size_t i = 0; i < count; i++) {
         fresh[i] = make_any();
-        roots[i] = fresh[i].slots;
+        roots[i] = fresh[i].object;
     }
     for (const entry *at = fresh; at < fresh + count; at++) {
-        void *popular = below(4) ? NULL : fresh[below(count)].slots; /* A wide array fills its count. */
-        for (size_t i = 0; i < at->count; i++)
-            tally_store(stage.a.m, at->slots, &at->slots[i],
+        void *popular = below(4) ? NULL : fresh[below(count)].object; /* A wide array fills its count. */
+        for (size_t i = at->first; i < at->end; i++)
+            tally_store(stage.a.m, at->object, &at->object[i],
                         popular ? popular : any_target(fresh, count, holder, holders));
     }
     if (!below(8))
@@ -104,6 +126,8 @@ static void audit(void) {
 static const tally_config modes[] = {
     {0},
     {.regions = TALLY_OFF},
+    {.region_cap = 4},
+    {.region_cap = TALLY_ZERO},
     {.colors = TALLY_OFF},
     {.epoch_bytes = 4 * TL_KIB, .deletion_queue = TALLY_ZERO},
     {.epoch_bytes = 4 * TL_KIB, .trials = TALLY_OFF, .barrier = TALLY_STEELE},
@@ -112,7 +136,7 @@ static const tally_config modes[] = {
 START_TEST(any_private_graph_is_published_with_exact_counts) {
     seed = (uint64_t)_i;
     stage_open_paced(modes[(size_t)_i % TL_COUNT_OF(modes)]);
-    leaf_type = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
+    register_types();
     tally_slot *holders = stage_array(HOLDERS);
     set(&stage.a, stage.hub, 0, holders);
     for (size_t i = 0; i < HOLDERS; i++)
