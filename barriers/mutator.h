@@ -20,6 +20,12 @@ typedef struct tl_bin {
     tally_fast_span span; /* For the classes, and the modes, that the inline path does not serve. */
 } tl_bin;
 
+/* See threads/survivors.h. */
+typedef struct tl_guesses {
+    uint32_t rest, resting; /* How many chances to pass over after the last guess, and how many are left. */
+    uint32_t random;
+} tl_guesses;
+
 typedef struct tl_mutator {
     tally_mutator fast;
     tally_heap *heap;
@@ -39,8 +45,10 @@ typedef struct tl_mutator {
     /* The thread's: its nursery. */
     size_t nursery_bytes; /* What it may allocate between two emptyings. */
     size_t offered_bytes, offered_cells;
-    size_t root_count;       /* At the last emptying. */
-    size_t survivor_bytes;   /* Published from roots since the nursery was last resized. */
+    size_t root_count;     /* At the last emptying. */
+    size_t survivor_bytes; /* Published from roots since the nursery was last resized. */
+    size_t modest_bytes;   /* Allocated since the nursery was last over half full. */
+    tl_guesses guesses;
     tl_objects born;         /* When the heap is checked: every private object. */
     TL_VECTOR(void *) words; /* For conservative scans: a copy of the C stack. */
     void *stack_low, *stack_high;

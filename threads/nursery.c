@@ -8,6 +8,7 @@
 #include "threads/blocks.h"
 #include "threads/conservative.h"
 #include "threads/handshake.h"
+#include "threads/survivors.h"
 
 /* A default nursery grows to this while much survives. More would be faster, but publishing it is a pause. */
 #define MOST_BYTES (4 * TL_MIB)
@@ -15,6 +16,12 @@
 /* Each root is scanned at each emptying, so it must come with this much allocation, or deep stacks would make
  * the work quadratic. */
 #define BYTES_PER_ROOT 64
+
+/* A nursery that has grown is emptied early if no more than one part in this many seems to be alive. */
+#define FEW 64
+
+/* It shrinks once it has been no more than half full for this many times its size. */
+#define PATIENCE 16
 
 static bool next_block(tl_mutator *m, unsigned size_class) {
     tl_bin *bin = &m->bins[size_class];
@@ -58,6 +65,31 @@ static void collect(tl_mutator *m, tl_give give) {
     tl_paused(m, NULL, start);
 }
 
+static bool is_good_moment(tl_mutator *m) {
+    const tally_heap *heap = m->heap;
+    size_t usual = usual_bytes(heap);
+    return m->nursery_bytes > usual && m->offered_bytes >= usual / 2 && heap->options.nursery_is_default &&
+           !heap->options.conservative && tl_survivors_seem_few(m, m->offered_bytes / FEW);
+}
+
+/* The nursery keeps its size and its blocks, for the phases that made it grow. */
+static void collect_early(tl_mutator *m) {
+    uint64_t start = tl_now();
+    size_t offered = m->offered_bytes;
+    m->modest_bytes = offered > m->nursery_bytes / 2 ? 0 : m->modest_bytes + offered;
+    bool shrinks = m->modest_bytes > PATIENCE * m->nursery_bytes;
+    m->survivor_bytes = 0;
+    tl_nursery_empty(m, shrinks ? TL_GIVE_UNUSED : TL_GIVE_FULL);
+    tl_survivors_judge(m, m->survivor_bytes <= offered / 16);
+    if (shrinks) {
+        m->nursery_bytes /= 2;
+        m->modest_bytes = 0;
+        resize(m);
+    }
+    tl_pace_nudge(m->heap);
+    tl_paused(m, NULL, start);
+}
+
 static bool make_room(tl_mutator *m) {
     tl_memory *memory = &m->heap->memory;
     size_t needed = m->offered_cells + 64;
@@ -70,6 +102,8 @@ bool tl_nursery_refill(tl_mutator *m, unsigned size_class) {
     for (bool emptied = false; !tl_nursery_advance(m, size_class);) {
         if (m->offered_bytes >= m->nursery_bytes) {
             collect(m, TL_GIVE_UNUSED);
+        } else if (is_good_moment(m)) {
+            collect_early(m);
         } else if (tl_nursery_has_room(m) ? !next_block(m, size_class) : !make_room(m)) {
             if (emptied)
                 return false;

@@ -1,0 +1,137 @@
+/* When a nursery is emptied, and how large it is. */
+#include "tests/support/stepping.h"
+#include "tests/support/suite.h"
+#include "threads/survivors.h"
+
+enum { NODE_BYTES = sizeof(node) + sizeof(tl_header), BIG_TREE = 90000, PHASES = 24 };
+
+static tl_mutator *mutator(void) {
+    return tl_inner(stage.a.m);
+}
+
+static node *make_tree(size_t nodes) {
+    if (!nodes)
+        return NULL;
+    void *parts[2] = {make_tree((nodes - 1) / 2), NULL};
+    tally_frame frame;
+    tally_roots_push(stage.a.m, &frame, parts, 2);
+    parts[1] = make_tree(nodes / 2);
+    node *parent = stage_node();
+    tally_roots_pop(stage.a.m, &frame);
+    set(&stage.a, parent, 0, parts[0]);
+    set(&stage.a, parent, 1, parts[1]);
+    return parent;
+}
+
+static size_t count_tree(const node *tree) {
+    return tree ? 1 + count_tree(get(tree, 0)) + count_tree(get(tree, 1)) : 0;
+}
+
+static void make_and_drop_trees(size_t trees, size_t nodes) {
+    while (trees--)
+        REQUIRE(count_tree(make_tree(nodes)) == nodes);
+}
+
+static uint64_t published_by_phases(uint64_t nursery) {
+    stage_open_paced((tally_config){.nursery = nursery});
+    make_and_drop_trees(4, BIG_TREE);
+    stage_collect();
+    uint64_t before = stage_stat("published_objects");
+    make_and_drop_trees(PHASES, BIG_TREE);
+    ck_assert_uint_eq(mutator()->nursery_bytes, 4 * TL_MIB);
+    ck_assert_uint_eq(stage_collect(), 0);
+    uint64_t published = stage_stat("published_objects") - before;
+    stage_close();
+    return published;
+}
+
+START_TEST(a_nursery_that_has_grown_is_emptied_between_phases) {
+    uint64_t by_default = published_by_phases(0), when_full = published_by_phases(4 * TL_MIB);
+    ck_assert_uint_gt(when_full, PHASES * BIG_TREE / 8);
+    ck_assert_uint_lt(4 * by_default, when_full);
+}
+END_TEST
+
+START_TEST(it_shrinks_again_when_the_phases_do) {
+    stage_open_paced((tally_config){0});
+    make_and_drop_trees(4, BIG_TREE);
+    ck_assert_uint_eq(mutator()->nursery_bytes, 4 * TL_MIB);
+    make_and_drop_trees(128 * TL_MIB / NODE_BYTES / 100, 100);
+    ck_assert_uint_eq(mutator()->nursery_bytes, TL_MIB);
+    stage_close();
+}
+END_TEST
+
+/* A guess does not see what only a retain keeps, so here each is wrong. */
+START_TEST(wrong_guesses_grow_rare) {
+    enum { MIBS = 32, NODES = MIBS * TL_MIB / NODE_BYTES };
+    stage_open_paced((tally_config){.epoch_bytes = 64 * TL_MIB});
+    node *list = stage_node();
+    tally_retain(stage.a.m, list);
+    for (size_t i = 1; i < NODES; i++) {
+        node *head = stage_node();
+        set(&stage.a, head, 0, list);
+        tally_retain(stage.a.m, head);
+        tally_release(stage.a.m, list);
+        list = head;
+    }
+    ck_assert_uint_le(stage_stat("nursery_collections"), MIBS / 4 + stage_stat("epochs") + 8);
+    ck_assert_uint_eq(stage_collect(), NODES);
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared) {
+    enum { NODES = 1023 };
+    stage_open((tally_config){0});
+    node *tree = stage.a.roots[0] = make_tree(NODES);
+    ck_assert(!tl_survivors_seem_few(mutator(), NODES * NODE_BYTES - 1));
+    ck_assert(tl_survivors_seem_few(mutator(), NODES * NODE_BYTES));
+    tally_publish(stage.a.m, get(tree, 0));
+    ck_assert(tl_survivors_seem_few(mutator(), (NODES + 1) / 2 * NODE_BYTES));
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_guess_gives_up_on_a_ring_and_then_rests) {
+    stage_open((tally_config){0});
+    stage.a.roots[0] = stage_ring(3);
+    ck_assert(!tl_survivors_seem_few(mutator(), TL_MIB));
+    stage.a.roots[0] = NULL;
+    ck_assert(!tl_survivors_seem_few(mutator(), TL_MIB));
+    ck_assert(tl_survivors_seem_few(mutator(), TL_MIB));
+    stage_close();
+}
+END_TEST
+
+static void guess_through_a_dead_object(const void *context) {
+    (void)context;
+    stage_open((tally_config){0});
+    node *lost = stage_node();
+    run_epochs(1);
+    node *holder = stage.a.roots[0] = stage_node();
+    holder->slots[0].private_word = lost;
+    tl_survivors_seem_few(mutator(), TL_MIB);
+}
+
+START_TEST(in_verify_mode_a_guess_reports_a_dead_object) {
+    outcome result = run_apart(TL_RULE_NONE, guess_through_a_dead_object, NULL);
+    ck_assert_msg(lost_an_object(&result), "it said: %s", result.said);
+}
+END_TEST
+
+Suite *test_suite(void) {
+    Suite *suite = suite_create("nursery");
+    TCase *tests = tcase_create("nursery");
+    tcase_add_test(tests, a_nursery_that_has_grown_is_emptied_between_phases);
+    tcase_add_test(tests, it_shrinks_again_when_the_phases_do);
+    tcase_add_test(tests, wrong_guesses_grow_rare);
+    tcase_add_test(tests, a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared);
+    tcase_add_test(tests, a_guess_gives_up_on_a_ring_and_then_rests);
+    suite_add_tcase(suite, tests);
+    TCase *forked = tcase_create("verify");
+    tcase_set_tags(forked, "fork");
+    tcase_add_test(forked, in_verify_mode_a_guess_reports_a_dead_object);
+    suite_add_tcase(suite, forked);
+    return suite;
+}
