@@ -23,6 +23,7 @@ typedef struct tl_bin {
 /* See threads/survivors.h. */
 typedef struct tl_guesses {
     uint32_t rest, resting; /* How many chances to pass over after the last guess, and how many are left. */
+    uint32_t misses;        /* Guesses in a row that found too much alive. */
     uint32_t random;
 } tl_guesses;
 

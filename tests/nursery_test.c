@@ -104,6 +104,20 @@ START_TEST(a_guess_gives_up_on_a_ring_and_then_rests) {
 }
 END_TEST
 
+START_TEST(guesses_grow_rare_while_much_stays_alive) {
+    enum { CHANCES = 40000 };
+    stage_open((tally_config){0});
+    stage.a.roots[0] = make_tree(1000);
+    size_t guesses = 0;
+    for (int i = 0; i < CHANCES; i++) {
+        guesses += !mutator()->guesses.resting;
+        REQUIRE(!tl_survivors_seem_few(mutator(), TL_KIB));
+    }
+    ck_assert_uint_lt(guesses, CHANCES / 8);
+    stage_close();
+}
+END_TEST
+
 static void guess_through_a_dead_object(const void *context) {
     (void)context;
     stage_open((tally_config){0});
@@ -128,6 +142,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, wrong_guesses_grow_rare);
     tcase_add_test(tests, a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared);
     tcase_add_test(tests, a_guess_gives_up_on_a_ring_and_then_rests);
+    tcase_add_test(tests, guesses_grow_rare_while_much_stays_alive);
     suite_add_tcase(suite, tests);
     TCase *forked = tcase_create("verify");
     tcase_set_tags(forked, "fork");

@@ -9,6 +9,9 @@
 /* The roots and slots that one guess may read. Long lists and cycles use them up. */
 #define MOST_WORK 512
 
+/* So many guesses in a row that find too much alive count as a wrong one. They span two large nurseries. */
+#define MOST_MISSES 256
+
 /* The most chances to guess that are passed over in a row. */
 #define LONGEST_REST 4096
 
@@ -19,11 +22,11 @@ typedef struct guess {
     tl_object *chosen; /* One of them, each as likely. */
 } guess;
 
-static bool is_private(const tl_mutator *m, const tl_object *object) {
+TL_INLINE bool is_private(const tl_mutator *m, const tl_object *object) {
     return object && !tally_fast_plainly_shared(&m->fast, object) && !(tl_header_of(object) & TL_SHARED);
 }
 
-static bool one_in(tl_guesses *guesses, size_t count) {
+TL_INLINE bool one_in(tl_guesses *guesses, size_t count) {
     guesses->random = guesses->random * UINT32_C(1664525) + UINT32_C(1013904223);
     return !((uint64_t)guesses->random * count >> 32);
 }
@@ -31,8 +34,10 @@ static bool one_in(tl_guesses *guesses, size_t count) {
 TL_INLINE void choose(tally_slot *slot, void *context) {
     guess *g = context;
     tl_object *target = tl_decode(&g->m->fast.tags, slot->private_word);
-    if (is_private(g->m, target) && one_in(&g->m->guesses, ++g->branches))
-        g->chosen = target;
+    if (!is_private(g->m, target))
+        return;
+    uintptr_t taken = -(uintptr_t)one_in(&g->m->guesses, ++g->branches); /* A branch would be mispredicted. */
+    g->chosen = (tl_object *)(((uintptr_t)target & taken) | ((uintptr_t)g->chosen & ~taken));
 }
 
 static bool is_over(const guess *g) {
@@ -60,7 +65,7 @@ bool tl_survivors_seem_few(tl_mutator *m, size_t most_bytes) {
     }
     guess g = {.m = m, .most_bytes = most_bytes};
     tl_frames_visit(m->fast.frames, NULL, follow_root, &g);
-    if (g.work > MOST_WORK)
+    if (g.work > MOST_WORK || (is_over(&g) && ++m->guesses.misses == MOST_MISSES))
         tl_survivors_judge(m, false);
     return !is_over(&g);
 }
@@ -69,4 +74,5 @@ void tl_survivors_judge(tl_mutator *m, bool right) {
     tl_guesses *guesses = &m->guesses;
     guesses->rest = right ? guesses->rest / 8 : (uint32_t)tl_min(4 * guesses->rest + 1, LONGEST_REST);
     guesses->resting = guesses->rest;
+    guesses->misses = 0;
 }
