@@ -358,9 +358,16 @@ TL_INLINE tl_delayed *tl_delayed_of(tl_collector *c, uint64_t epoch) {
     return &c->epochs.delayed[epoch % TL_EPOCHS_IN_FLIGHT];
 }
 
+/* A source's bit in a filter. Neighbours, which tend to die together, have theirs in the same cache line. */
+TL_INLINE size_t tl_source_bit(const void *source) {
+    uintptr_t place = (uintptr_t)source / 16;
+    return (place + tl_hash((const void *)(place >> TL_SOURCE_BITS), TL_SOURCE_BITS)) %
+           TL_BIT(TL_SOURCE_BITS);
+}
+
 /* Whether a decrement from this dead object may still be waiting. Any such was logged in the last epoch. */
 TL_INLINE bool tl_is_pending_source(const tl_collector *c, const tl_object *object) {
-    size_t bit = tl_hash(object, TL_SOURCE_BITS);
+    size_t bit = tl_source_bit(object);
     return c->epochs.pending_sources && c->epochs.pending_sources[bit / 64] & TL_BIT(bit % 64);
 }
 

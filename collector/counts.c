@@ -16,9 +16,7 @@ void tl_abort_corrupt(tl_collector *c, const tl_object *object) {
              c->heap->options.verify ? "" : "; TALLY_VERIFY=on may say more");
 }
 
-uint64_t tl_count_of(const tl_collector *c, const tl_object *object, tl_header header) {
-    if (!(header & TL_SPILLED))
-        return tl_header_count(header);
+uint64_t tl_count_spilled(const tl_collector *c, const tl_object *object, tl_header header) {
     return c->spills_unknown ? INT32_MAX
                              : tl_header_count(header) + (uint64_t)tl_map_get(&c->spilled, object);
 }

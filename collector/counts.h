@@ -10,8 +10,12 @@
 #include "collector/colors.h"
 #include "collector/regions.h"
 
+uint64_t tl_count_spilled(const tl_collector *c, const tl_object *object, tl_header header);
+
 /* The whole count, with what has spilled. */
-uint64_t tl_count_of(const tl_collector *c, const tl_object *object, tl_header header);
+TL_INLINE uint64_t tl_count_of(const tl_collector *c, const tl_object *object, tl_header header) {
+    return TL_UNLIKELY(header & TL_SPILLED) ? tl_count_spilled(c, object, header) : tl_header_count(header);
+}
 
 /* Adds to the count in a header. It does nothing for regions, colours or searches. */
 tl_header tl_count_add(tl_collector *c, tl_object *object, tl_header header, uint64_t amount);

@@ -43,7 +43,7 @@ static void append(tl_delayed *delayed, const tl_late *lates, size_t count) {
         return;
     delayed->has_sources = true;
     for (size_t i = 0; i < count; i++) {
-        size_t bit = tl_hash((const void *)lates[i].source, TL_SOURCE_BITS);
+        size_t bit = tl_source_bit((const void *)lates[i].source);
         sources[bit / 64] |= TL_BIT(bit % 64);
     }
 }

@@ -32,7 +32,7 @@ static size_t size_of(const tl_collector *c, tl_label label) {
     return label ? tl_region_at(c, label)->size : 1;
 }
 
-static void add_object(tl_collector *c, tl_label label, tl_object *object) {
+TL_INLINE void add_object(tl_collector *c, tl_label label, tl_object *object) {
     tl_region_at(c, label)->count += (int64_t)tl_count_of(c, object, tl_header_of(object));
     tl_region_admit(c, label, object);
 }
@@ -137,6 +137,7 @@ void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, si
         }
         if (!tl_label_prepare(c, members[i], header))
             return;
+        tally_fast_prefetch_to_write((uintptr_t)tl_label_place(members[i], header));
     }
     /* No decrement on a member can have been applied yet, so every one of the edges is still in
      * the counts. */

@@ -98,32 +98,8 @@ void tl_region_list(tl_collector *c, tl_label *list, tl_label label) {
     *list = label;
 }
 
-bool tl_label_prepare(tl_collector *c, const tl_object *object, tl_header header) {
-    if (header & TL_LARGE)
-        return true;
-    tl_block *block = tl_block_of(object);
-    return block->labels ||
-           (block->labels = tl_malloc(&c->heap->memory, block->cells * sizeof *block->labels));
-}
-
-void tl_label_set(tl_object *object, tl_label label) {
-    if (tl_header_of(object) & TL_LARGE) {
-        tl_large_of(object)->label = label;
-    } else {
-        tl_block *block = tl_block_of(object);
-        block->labels[tl_cell_index(block, object)] = label;
-    }
-}
-
-void tl_region_admit(tl_collector *c, tl_label label, tl_object *object) {
-    tl_region *region = tl_region_at(c, label);
-    tl_header header = tl_header_of(object);
-    if (!(header & TL_LABELLED))
-        tl_set_header(object, header | TL_LABELLED);
-    tl_label_set(object, label);
-    region->members[region->size++] = object;
-    region->freed += (header & TL_FREED) != 0;
-    region->spoiled |= (header & TL_NOTED) != 0;
+bool tl_labels_create(tl_collector *c, tl_block *block) {
+    return (block->labels = tl_malloc(&c->heap->memory, block->cells * sizeof *block->labels));
 }
 
 bool tl_regions_init(tl_collector *c) {

@@ -4,6 +4,9 @@
 /* A region's entry and array are misses of their own, so one with fewer members costs more than a search. */
 #define BREAK_EVEN 3
 
+/* How many members of each listed region are fetched ahead of its turn. */
+#define FETCHED_MEMBERS 64
+
 /* A split reads every member, so it waits for deletions that are some share of them. */
 static bool wants_split(const tl_collector *c, const tl_region *region) {
     return region->deletions > 1 + region->size / 4 || (region->deletions && c->regions.credit <= 0);
@@ -162,11 +165,11 @@ static unsigned prefetch_listed(const tl_collector *c) {
     unsigned count = 0;
     for (tl_label label = c->regions.now; label && count < TL_AHEAD; label = next[count++]->next) {
         next[count] = tl_region_at(c, label);
-        if (next[count]->size)
-            __builtin_prefetch((const void *)next[count]->members);
+        for (size_t j = 0; j < tl_min(next[count]->size, FETCHED_MEMBERS); j += TL_LINE / sizeof(void *))
+            __builtin_prefetch((const void *)&next[count]->members[j]);
     }
     for (unsigned i = 0; i < count; i++)
-        for (size_t j = 0; j < tl_min(next[i]->size, 4); j++)
+        for (size_t j = 0; j < tl_min(next[i]->size, FETCHED_MEMBERS); j++)
             tl_prefetch_header(next[i]->members[j]);
     return count;
 }

@@ -10,13 +10,16 @@
 
 #include "collector/collector.h"
 
-TL_INLINE tl_label tl_label_of(const tl_object *object, tl_header header) {
-    if (TL_LIKELY(!(header & TL_LABELLED)))
-        return 0;
-    if (header & TL_LARGE)
-        return tl_large_of(object)->label;
+/* For an object that is labelled, or prepared to be. */
+TL_INLINE tl_label *tl_label_place(const tl_object *object, tl_header header) {
+    if (TL_UNLIKELY(header & TL_LARGE))
+        return &tl_large_of(object)->label;
     const tl_block *block = tl_block_of(object);
-    return block->labels[tl_cell_index(block, object)];
+    return &block->labels[tl_cell_index(block, object)];
+}
+
+TL_INLINE tl_label tl_label_of(const tl_object *object, tl_header header) {
+    return TL_LIKELY(!(header & TL_LABELLED)) ? 0 : *tl_label_place(object, header);
 }
 
 /* Valid until the next region is made. */
@@ -41,12 +44,26 @@ bool tl_region_reserve(tl_collector *c, tl_region *region, size_t members);
 /* Gives up the region's members, which must have no further use for its label. */
 void tl_region_dissolve(tl_collector *c, tl_label label);
 
+bool tl_labels_create(tl_collector *c, tl_block *block);
+
 /* Makes sure that the object can be given a label. */
-bool tl_label_prepare(tl_collector *c, const tl_object *object, tl_header header);
-void tl_label_set(tl_object *object, tl_label label);
+TL_INLINE bool tl_label_prepare(tl_collector *c, const tl_object *object, tl_header header) {
+    return header & TL_LARGE || tl_block_of(object)->labels || tl_labels_create(c, tl_block_of(object));
+}
 
 /* Adds a prepared object to a region with room for it. The region's count is the caller's to keep. */
-void tl_region_admit(tl_collector *c, tl_label label, tl_object *object);
+TL_INLINE void tl_region_admit(tl_collector *c, tl_label label, tl_object *object) {
+    tl_region *region = tl_region_at(c, label);
+    tl_header header = tl_header_of(object);
+    tl_label *place = tl_label_place(object, header);
+    if (!(header & TL_LABELLED))
+        tl_set_header(object, header | TL_LABELLED);
+    region->freed += (header & TL_FREED) != 0;
+    region->spoiled |= (header & TL_NOTED) != 0;
+    region->members[region->size++] = object;
+    *place = label;
+}
+
 void tl_region_set_deletions(tl_collector *c, tl_region *region, uint32_t deletions);
 
 /* Puts the region on one of the lists `now` and `later`, unless it is on one. */

@@ -61,7 +61,7 @@ static uint32_t number_members(tl_collector *c, const tl_region *region, node *n
         if (tl_header_of(object) & TL_FREED) {
             unlabel(c, object);
         } else {
-            tl_label_set(object, NUMBERED + count);
+            *tl_label_place(object, tl_header_of(object)) = NUMBERED + count;
             nodes[count] = (node){.object = object, .parent = count, .size = 1};
             count++;
         }
