@@ -265,8 +265,8 @@ static size_t free_burst(tl_collector *c, tl_object *const *objects, size_t coun
     const tl_header usual = space->checked ? TL_FREED : c->marking.black;
     pipeline p = open_pipeline(c);
     uint8_t *map_bytes[TL_BURST];
-    size_t work = count, cells = 0, bytes = 0;
-    for (size_t i = 0; i < count; i++) {
+    size_t work = 0, cells = 0, bytes = 0;
+    for (size_t i = 0; i < count; i++, work++) {
         if (TL_UNLIKELY(work >= TL_SLICE)) {
             put_back(c, objects + i, count - i);
             break;
