@@ -93,6 +93,23 @@ START_TEST(a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared) {
 }
 END_TEST
 
+static void point_at_parents(node *tree) {
+    for (size_t side = 0; side < 2 && get(tree, side); side++) {
+        set(&stage.a, get(tree, side), 2, tree);
+        point_at_parents(get(tree, side));
+    }
+}
+
+START_TEST(parent_pointers_do_not_change_a_guess) {
+    enum { NODES = 1023 };
+    stage_open((tally_config){0});
+    point_at_parents(stage.a.roots[0] = make_tree(NODES));
+    ck_assert(!tl_survivors_seem_few(mutator(), NODES * NODE_BYTES - 1));
+    ck_assert(tl_survivors_seem_few(mutator(), NODES * NODE_BYTES));
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_guess_gives_up_on_a_ring_and_then_rests) {
     stage_open((tally_config){0});
     stage.a.roots[0] = stage_ring(3);
@@ -141,6 +158,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, it_shrinks_again_when_the_phases_do);
     tcase_add_test(tests, wrong_guesses_grow_rare);
     tcase_add_test(tests, a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared);
+    tcase_add_test(tests, parent_pointers_do_not_change_a_guess);
     tcase_add_test(tests, a_guess_gives_up_on_a_ring_and_then_rests);
     tcase_add_test(tests, guesses_grow_rare_while_much_stays_alive);
     suite_add_tcase(suite, tests);

@@ -1,5 +1,6 @@
 /* The guess is Knuth's estimate of the size of a tree: follow one random path from each root, and take every
- * branch that was passed over to be as large as the one that was taken. Sharing only makes it too high. */
+ * branch that was passed over to be as large as the one that was taken. A path never turns straight back, so
+ * parent pointers do no harm. Other sharing only makes the guess too high. */
 #include "threads/survivors.h"
 
 #include "barriers/roots.h"
@@ -18,8 +19,9 @@
 typedef struct guess {
     tl_mutator *m;
     size_t bytes, most_bytes, work;
-    size_t branches;   /* The private objects that the current one holds. */
-    tl_object *chosen; /* One of them, each as likely. */
+    const tl_object *previous; /* On the path. */
+    size_t branches;           /* The private objects that the current one holds. */
+    tl_object *chosen;         /* One of them, each as likely. */
 } guess;
 
 TL_INLINE bool is_private(const tl_mutator *m, const tl_object *object) {
@@ -34,7 +36,7 @@ TL_INLINE bool one_in(tl_guesses *guesses, size_t count) {
 TL_INLINE void choose(tally_slot *slot, void *context) {
     guess *g = context;
     tl_object *target = tl_decode(&g->m->fast.tags, slot->private_word);
-    if (!is_private(g->m, target))
+    if (target == g->previous || !is_private(g->m, target))
         return;
     uintptr_t taken = -(uintptr_t)one_in(&g->m->guesses, ++g->branches); /* A branch would be mispredicted. */
     g->chosen = (tl_object *)(((uintptr_t)target & taken) | ((uintptr_t)g->chosen & ~taken));
@@ -48,12 +50,14 @@ static void follow_root(void **root, void *context) {
     guess *g = context;
     g->work++;
     tl_object *object = is_over(g) ? NULL : tl_argument(g->m, *root, "in a root");
+    g->previous = NULL;
     for (size_t alike = is_private(g->m, object); alike && !is_over(g); alike *= g->branches) {
         g->bytes += alike * tl_block_of(object)->own_cell_bytes;
         g->branches = 0;
         if (TL_UNLIKELY(g->m->heap->options.verify))
             tl_verify_edges(g->m, object);
         tl_scan_part(g->m->heap->types.table, object, tl_header_of(object), 0, SIZE_MAX, &g->work, choose, g);
+        g->previous = object;
         object = g->chosen;
     }
 }
