@@ -154,7 +154,7 @@ TL_INLINE void account(tl_mutator *m, size_t objects, size_t cell_bytes) {
  * it. */
 static bool wants_region(const tl_options *options, const batch *b, size_t members) {
     if (!b->cyclic)
-        return options->region_cap == UINT64_MAX && options->regions && members > 1;
+        return tl_is_uncapped(options) && options->regions && members > 1;
     return options->regions && members <= options->region_cap;
 }
 

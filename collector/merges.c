@@ -5,16 +5,11 @@
 #define MOST_CREDIT (TL_MEMBER_CREDIT << 16)
 #define MOST_DEBT (TL_MEMBER_CREDIT << 12)
 
-/* As in the paper: every edge merges, whatever it costs. */
-static bool is_uncapped(const tl_collector *c) {
-    return c->heap->options.region_cap == UINT64_MAX;
-}
-
 void tl_regions_earn(tl_collector *c, int64_t credit) {
     const tl_options *options = &c->heap->options;
     if (!options->regions)
         return;
-    bool unpaid = is_uncapped(c) || (!options->trials && !options->marking);
+    bool unpaid = tl_is_uncapped(options) || (!options->trials && !options->marking);
     c->regions.credit += credit;
     if (unpaid || c->regions.credit > MOST_CREDIT)
         c->regions.credit = MOST_CREDIT;
@@ -24,7 +19,7 @@ void tl_regions_earn(tl_collector *c, int64_t credit) {
 
 /* A large object is most often a table, and would tie all that it holds into one region. */
 static bool may_join(const tl_collector *c, tl_header header) {
-    tl_header barred = TL_SPECIAL | TL_NOTED | TL_DOOMED | (is_uncapped(c) ? 0 : TL_LARGE);
+    tl_header barred = TL_SPECIAL | TL_NOTED | TL_DOOMED | (tl_is_uncapped(&c->heap->options) ? 0 : TL_LARGE);
     return (header & (barred | TL_SHARED)) == TL_SHARED && tl_may_cycle(c->types, header);
 }
 

@@ -78,7 +78,7 @@ void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, si
  * hung on an object, and most often dies without it, and one that only roots lead to, whose edges to older
  * objects close no cycle. `flags` are those of the edge's log entry. */
 TL_INLINE bool tl_region_may_merge(const tl_collector *c, const tl_object *source, unsigned flags) {
-    return !(flags & (TL_EDGE_COUNTED | TL_EDGE_FRESH)) || c->heap->options.region_cap == UINT64_MAX ||
+    return !(flags & (TL_EDGE_COUNTED | TL_EDGE_FRESH)) || tl_is_uncapped(&c->heap->options) ||
            tl_header_of(source) & TL_LABELLED;
 }
 

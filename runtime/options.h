@@ -26,6 +26,11 @@ typedef struct tl_options {
     uint64_t reference_tag; /* object | reference_tag is a value that refers to the object. */
 } tl_options;
 
+/* With no cap on regions, as in the paper, every edge merges, whatever it costs. */
+TL_INLINE bool tl_is_uncapped(const tl_options *options) {
+    return options->region_cap == UINT64_MAX;
+}
+
 /* Mistakes that do not stop the heap, for the caller to pass on once it has somewhere to send them. */
 typedef struct tl_option_warnings {
     size_t count;
