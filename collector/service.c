@@ -41,6 +41,8 @@ bool tl_collector_step(tl_collector *c) {
     bool between = c->epochs.phase == TL_BETWEEN;
     if (between && !tl_reclaim_busy(c))
         tl_pacing_retire(c);
+    if (between && tl_space_wants_filing(c->heap->space))
+        tl_space_file(c->heap->space);
     if (tl_collection_step(c))
         return true;
     if (between && tl_pacing_epoch_due(c)) {

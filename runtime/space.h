@@ -99,7 +99,8 @@ typedef struct tl_space {
     tl_chunk *chunks;        /* Released, for walks. */
     tl_link empty[TL_NODES]; /* Resident blocks come first. */
     size_t empties;          /* Any thread may read this one. */
-    size_t resident;         /* How many of them are. */
+    size_t vacancies;        /* Blocks that are vacant. Likewise. */
+    size_t resident;         /* How many of the empty ones are. */
     size_t fewest_resident;  /* Since the last trim. That many were not needed. */
     tl_link large;
     tl_class classes[TL_CLASSES];
@@ -185,6 +186,12 @@ tl_block *tl_space_take_any(tl_space *space, unsigned size_class, const void *ow
 
 /* Takes back blocks, linked by next_owned, that hold no private objects. */
 void tl_space_give(tl_space *space, tl_block *blocks);
+
+/* Whether so many blocks are vacant that the collector should file them now. Until it does, only their own
+ * size classes can use them. */
+TL_INLINE bool tl_space_wants_filing(const tl_space *space) {
+    return TL_READ(space->vacancies) >= TL_CHUNK_BLOCKS / 4;
+}
 
 /* Adds memory from tl_chunk_map. With `touch`, its pages are faulted in first. */
 void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, bool touch);
