@@ -48,7 +48,7 @@ typedef struct tl_mutator {
     size_t offered_bytes, offered_cells;
     size_t root_count;     /* At the last emptying. */
     size_t survivor_bytes; /* Published from roots since the nursery was last resized. */
-    size_t modest_bytes;   /* Allocated since the nursery was last over half full. */
+    size_t loss_when_full; /* What that has lately been for a full nursery, if its size is the default. */
     tl_guesses guesses;
     tl_objects born;         /* When the heap is checked: every private object. */
     TL_VECTOR(void *) words; /* For conservative scans: a copy of the C stack. */

@@ -56,8 +56,50 @@ START_TEST(it_shrinks_again_when_the_phases_do) {
     stage_open_paced((tally_config){0});
     make_and_drop_trees(4, BIG_TREE);
     ck_assert_uint_eq(mutator()->nursery_bytes, 4 * TL_MIB);
-    make_and_drop_trees(128 * TL_MIB / NODE_BYTES / 100, 100);
+    make_and_drop_trees(1024 * TL_MIB / NODE_BYTES / 100, 100);
     ck_assert_uint_eq(mutator()->nursery_bytes, TL_MIB);
+    stage_close();
+}
+END_TEST
+
+START_TEST(phases_of_different_sizes_do_not_pile_up_blocks) {
+    stage_open_paced((tally_config){.nursery = _i ? 4 * TL_MIB : 0});
+    make_and_drop_trees(4, BIG_TREE);
+    stage_collect();
+    for (size_t slots = 8; slots < 30; slots++) {
+        for (size_t bytes = 0; bytes < 3 * TL_MIB; bytes += 8 * slots)
+            stage_array(slots);
+        ck_assert_uint_le(stage_stat("heap_bytes"), 12 * TL_MIB);
+    }
+    stage_close();
+}
+END_TEST
+
+START_TEST(an_early_emptying_keeps_to_the_share_of_a_limited_heap) {
+    stage_open_paced((tally_config){0});
+    stage.heap->options.heap_limit = 32 * TL_MIB;
+    make_and_drop_trees(4, BIG_TREE);
+    ck_assert_uint_eq(mutator()->nursery_bytes, 4 * TL_MIB);
+    tally_mutator *others[2] = {tally_attach(stage.heap), tally_attach(stage.heap)};
+    tally_blocking_begin(others[0]);
+    tally_blocking_begin(others[1]);
+    make_and_drop_trees(8 * TL_MIB / NODE_BYTES / 100, 100);
+    ck_assert_uint_eq(mutator()->nursery_bytes, 2 * TL_MIB);
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_steady_loss_is_no_cause_to_empty_early) {
+    enum { MIBS = 256, NODES = 500 };
+    stage_open_paced((tally_config){0});
+    make_and_drop_trees(4, BIG_TREE);
+    uint64_t before = 0;
+    for (int round = 0; round < 4; round++) {
+        before = stage_stat("nursery_collections") - stage_stat("epochs");
+        for (size_t trees = MIBS * TL_MIB / NODE_BYTES / NODES; trees; trees--)
+            stage.a.roots[0] = make_tree(NODES);
+    }
+    ck_assert_uint_le(stage_stat("nursery_collections") - stage_stat("epochs") - before, MIBS / 4 + 2);
     stage_close();
 }
 END_TEST
@@ -110,6 +152,22 @@ START_TEST(parent_pointers_do_not_change_a_guess) {
 }
 END_TEST
 
+START_TEST(a_list_of_boxes_is_guessed_whole) {
+    enum { CELLS = 100, CELL_BYTES = NODE_BYTES + 16 };
+    stage_open((tally_config){0});
+    tally_type box = tally_type_register(stage.heap, &(tally_type_spec){.name = "box"});
+    for (size_t i = 0; i < CELLS; i++) {
+        node *cell = stage_node();
+        set(&stage.a, cell, 0, stage.a.roots[0]);
+        stage.a.roots[0] = cell;
+        set(&stage.a, cell, 1, tally_alloc(stage.a.m, box, 8));
+    }
+    ck_assert(!tl_survivors_seem_few(mutator(), CELLS * CELL_BYTES - 1));
+    ck_assert(tl_survivors_seem_few(mutator(), CELLS * CELL_BYTES));
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_guess_gives_up_on_a_ring_and_then_rests) {
     stage_open((tally_config){0});
     stage.a.roots[0] = stage_ring(3);
@@ -155,13 +213,20 @@ Suite *test_suite(void) {
     Suite *suite = suite_create("nursery");
     TCase *tests = tcase_create("nursery");
     tcase_add_test(tests, a_nursery_that_has_grown_is_emptied_between_phases);
-    tcase_add_test(tests, it_shrinks_again_when_the_phases_do);
+    tcase_add_loop_test(tests, phases_of_different_sizes_do_not_pile_up_blocks, 0, 2);
+    tcase_add_test(tests, an_early_emptying_keeps_to_the_share_of_a_limited_heap);
     tcase_add_test(tests, wrong_guesses_grow_rare);
     tcase_add_test(tests, a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared);
     tcase_add_test(tests, parent_pointers_do_not_change_a_guess);
+    tcase_add_test(tests, a_list_of_boxes_is_guessed_whole);
     tcase_add_test(tests, a_guess_gives_up_on_a_ring_and_then_rests);
     tcase_add_test(tests, guesses_grow_rare_while_much_stays_alive);
     suite_add_tcase(suite, tests);
+    TCase *long_runs = tcase_create("long runs");
+    tcase_set_tags(long_runs, "heavy");
+    tcase_add_test(long_runs, it_shrinks_again_when_the_phases_do);
+    tcase_add_test(long_runs, a_steady_loss_is_no_cause_to_empty_early);
+    suite_add_tcase(suite, long_runs);
     TCase *forked = tcase_create("verify");
     tcase_set_tags(forked, "fork");
     tcase_add_test(forked, in_verify_mode_a_guess_reports_a_dead_object);

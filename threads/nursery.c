@@ -17,11 +17,13 @@
  * the work quadratic. */
 #define BYTES_PER_ROOT 64
 
-/* A nursery that has grown is emptied early if no more than one part in this many seems to be alive. */
-#define FEW 64
+/* A nursery that loses over 1/LOSS_WORTH_AVOIDING when it is full is emptied early, at a moment when it seems
+ * that it would lose SAVING times less of what it holds. */
+#define LOSS_WORTH_AVOIDING 64
+#define SAVING 16
 
-/* It shrinks once it has been no more than half full for this many times its size. */
-#define PATIENCE 16
+/* Early emptyings hide what a full one loses, so that figure fades over this many nurseries. */
+#define LOSS_MEMORY 64
 
 static bool next_block(tl_mutator *m, unsigned size_class) {
     tl_bin *bin = &m->bins[size_class];
@@ -38,6 +40,14 @@ static size_t usual_bytes(const tally_heap *heap) {
                                                                       : heap->options.nursery;
 }
 
+static void set_size(tl_mutator *m, size_t bytes) {
+    const tally_heap *heap = m->heap;
+    /* Together, the nurseries take no more than a quarter of a limited heap. */
+    size_t share = heap->options.heap_limit / 4 / tl_max(TL_READ(heap->counters.threads), 1);
+    m->nursery_bytes = tl_max(tl_min(bytes, tl_max(share, TL_BLOCK_BYTES)), m->root_count * BYTES_PER_ROOT);
+    m->survivor_bytes = 0;
+}
+
 /* What survives costs many times what dies, so a nursery that loses over 1/16 to its roots is too small. */
 static void resize(tl_mutator *m) {
     const tally_heap *heap = m->heap;
@@ -49,11 +59,9 @@ static void resize(tl_mutator *m) {
         else if (m->survivor_bytes < bytes / 512)
             bytes -= bytes / 8;
         bytes = tl_max(usual, tl_min(bytes, MOST_BYTES));
+        m->loss_when_full = tl_max(m->survivor_bytes, m->loss_when_full - m->loss_when_full / 8);
     }
-    /* Together, the nurseries take no more than a quarter of a limited heap. */
-    size_t share = heap->options.heap_limit / 4 / tl_max(TL_READ(heap->counters.threads), 1);
-    m->nursery_bytes = tl_max(tl_min(bytes, tl_max(share, TL_BLOCK_BYTES)), m->root_count * BYTES_PER_ROOT);
-    m->survivor_bytes = 0;
+    set_size(m, bytes);
 }
 
 static void collect(tl_mutator *m, tl_give give) {
@@ -65,29 +73,25 @@ static void collect(tl_mutator *m, tl_give give) {
     tl_paused(m, NULL, start);
 }
 
-static bool is_good_moment(tl_mutator *m) {
-    const tally_heap *heap = m->heap;
-    size_t usual = usual_bytes(heap);
-    return m->nursery_bytes > usual && m->offered_bytes >= usual / 2 && heap->options.nursery_is_default &&
-           !heap->options.conservative && tl_survivors_seem_few(m, m->offered_bytes / FEW);
-}
+/* Returns whether this was a good moment. */
+static bool collect_early(tl_mutator *m) {
+    size_t offered = m->offered_bytes, size = m->nursery_bytes, loss = tl_min(m->loss_when_full, size / 4);
+    if (loss <= size / LOSS_WORTH_AVOIDING || offered < size / 8 || m->heap->options.conservative)
+        return false;
+    double filled = (double)offered / (double)size;
+    size_t few = (size_t)(filled * (double)loss / SAVING);
+    if (!tl_survivors_seem_few(m, few))
+        return false;
 
-/* The nursery keeps its size and its blocks, for the phases that made it grow. */
-static void collect_early(tl_mutator *m) {
     uint64_t start = tl_now();
-    size_t offered = m->offered_bytes;
-    m->modest_bytes = offered > m->nursery_bytes / 2 ? 0 : m->modest_bytes + offered;
-    bool shrinks = m->modest_bytes > PATIENCE * m->nursery_bytes;
     m->survivor_bytes = 0;
-    tl_nursery_empty(m, shrinks ? TL_GIVE_UNUSED : TL_GIVE_FULL);
-    tl_survivors_judge(m, m->survivor_bytes <= offered / 16);
-    if (shrinks) {
-        m->nursery_bytes /= 2;
-        m->modest_bytes = 0;
-        resize(m);
-    }
+    tl_nursery_empty(m, TL_GIVE_UNUSED);
+    tl_survivors_judge(m, m->survivor_bytes <= 4 * few);
+    m->loss_when_full -= (size_t)(filled * (double)m->loss_when_full / LOSS_MEMORY);
+    set_size(m, tl_min(size, MOST_BYTES));
     tl_pace_nudge(m->heap);
     tl_paused(m, NULL, start);
+    return true;
 }
 
 static bool make_room(tl_mutator *m) {
@@ -102,8 +106,8 @@ bool tl_nursery_refill(tl_mutator *m, unsigned size_class) {
     for (bool emptied = false; !tl_nursery_advance(m, size_class);) {
         if (m->offered_bytes >= m->nursery_bytes) {
             collect(m, TL_GIVE_UNUSED);
-        } else if (is_good_moment(m)) {
-            collect_early(m);
+        } else if (collect_early(m)) {
+            continue;
         } else if (tl_nursery_has_room(m) ? !next_block(m, size_class) : !make_room(m)) {
             if (emptied)
                 return false;
@@ -187,6 +191,8 @@ void tl_nursery_empty(tl_mutator *m, tl_give give) {
     m->offered_bytes = m->offered_cells = 0;
     tl_host_release(m->heap);
     tl_space_give(m->heap->space, given);
+    if (given && tl_space_wants_filing(m->heap->space))
+        tl_pace_ring(m->heap, false);
 }
 
 static void report_root(void **root, void *context) {

@@ -20,7 +20,8 @@ typedef struct guess {
     tl_mutator *m;
     size_t bytes, most_bytes, work;
     const tl_object *previous; /* On the path. */
-    size_t branches;           /* The private objects that the current one holds. */
+    size_t alike;              /* How many objects the current one stands for. */
+    size_t branches;           /* The private objects that it holds, but for leaves. */
     tl_object *chosen;         /* One of them, each as likely. */
 } guess;
 
@@ -38,6 +39,11 @@ TL_INLINE void choose(tally_slot *slot, void *context) {
     tl_object *target = tl_decode(&g->m->fast.tags, slot->private_word);
     if (target == g->previous || !is_private(g->m, target))
         return;
+    if (tl_is_leaf(g->m->heap->types.table,
+                   tl_header_of(target))) { /* Or a list of boxes would seem short. */
+        g->bytes += g->alike * tl_block_of(target)->own_cell_bytes;
+        return;
+    }
     uintptr_t taken = -(uintptr_t)one_in(&g->m->guesses, ++g->branches); /* A branch would be mispredicted. */
     g->chosen = (tl_object *)(((uintptr_t)target & taken) | ((uintptr_t)g->chosen & ~taken));
 }
@@ -51,8 +57,8 @@ static void follow_root(void **root, void *context) {
     g->work++;
     tl_object *object = is_over(g) ? NULL : tl_argument(g->m, *root, "in a root");
     g->previous = NULL;
-    for (size_t alike = is_private(g->m, object); alike && !is_over(g); alike *= g->branches) {
-        g->bytes += alike * tl_block_of(object)->own_cell_bytes;
+    for (g->alike = is_private(g->m, object); g->alike && !is_over(g); g->alike *= g->branches) {
+        g->bytes += g->alike * tl_block_of(object)->own_cell_bytes;
         g->branches = 0;
         if (TL_UNLIKELY(g->m->heap->options.verify))
             tl_verify_edges(g->m, object);
