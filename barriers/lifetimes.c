@@ -5,6 +5,7 @@
 #include "barriers/publish.h"
 #include "barriers/verify.h"
 #include "runtime/checkers.h"
+#include "runtime/guest.h"
 
 #include <fcntl.h>
 #include <sys/eventfd.h>
@@ -27,7 +28,7 @@ void tl_lifetimes_destroy(tally_heap *heap) {
     for (tl_finalizer_note *note; (note = tl_finalizers_take(heap));)
         tl_free(&heap->memory, note);
     if (heap->lifetimes->descriptor >= 0)
-        close(heap->lifetimes->descriptor);
+        tl_descriptor_close(heap->lifetimes->descriptor);
     pthread_mutex_destroy(&heap->lifetimes->lock);
     tl_free(&heap->memory, heap->lifetimes);
 }
@@ -67,6 +68,7 @@ bool tally_charge(tally_mutator *mutator, void *object, int64_t bytes) {
 
 /* A bare system call, since eventfd_read and eventfd_write are cancellation points, and locks are held. */
 static void set_readable(const tl_lifetimes *lifetimes, bool readable) {
+    TL_KEEP_ERRNO();
     eventfd_t value = 1;
     if (lifetimes->descriptor >= 0)
         (void)syscall(readable ? SYS_write : SYS_read, lifetimes->descriptor, &value, sizeof value);
@@ -100,7 +102,7 @@ tl_finalizer_note *tl_finalizers_take(tally_heap *heap) {
 }
 
 static int open_descriptor(const tl_lifetimes *lifetimes) {
-    return eventfd(lifetimes->ready != NULL, EFD_CLOEXEC | EFD_NONBLOCK);
+    return tl_descriptor_keep(eventfd(lifetimes->ready != NULL, EFD_CLOEXEC | EFD_NONBLOCK));
 }
 
 int tally_finalizers_fd(tally_heap *heap) {
@@ -117,11 +119,12 @@ void tl_finalizers_after_fork(tally_heap *heap) {
     tl_lifetimes *lifetimes = heap->lifetimes;
     if (lifetimes->descriptor < 0)
         return;
+    TL_KEEP_ERRNO();
+    tl_descriptor_close(lifetimes->descriptor); /* First, since the process may have no other to spare. */
     int fresh = open_descriptor(lifetimes);
-    if (fresh < 0 || dup3(fresh, lifetimes->descriptor, O_CLOEXEC) < 0) {
-        close(lifetimes->descriptor);
-        lifetimes->descriptor = -1;
-    }
+    if (fresh == lifetimes->descriptor)
+        return;
+    lifetimes->descriptor = fresh < 0 ? -1 : dup3(fresh, lifetimes->descriptor, O_CLOEXEC);
     if (fresh >= 0)
-        close(fresh);
+        tl_descriptor_close(fresh);
 }

@@ -5,6 +5,7 @@
 #include "collector/regions.h"
 #include "runtime/checkers.h"
 #include "runtime/events.h"
+#include "runtime/guest.h"
 #include "threads/exit.h"
 #include "threads/throttle.h"
 #include "threads/topology.h"
@@ -118,6 +119,7 @@ static bool open_heap(tally_heap *heap, bool with_thread, tally_error *error) {
 }
 
 tally_heap *tl_heap_create(const tally_config *config, bool with_thread, tally_error *error) {
+    TL_DEFER_CANCEL();
     if (error)
         *error = (tally_error){TALLY_OK, ""};
     tally_heap *heap = aligned_alloc(TL_LINE, sizeof *heap);
@@ -149,15 +151,13 @@ tally_heap *tally_heap_create(const tally_config *config, tally_error *error) {
 void tally_heap_destroy(tally_heap *heap) {
     if (!heap)
         return;
-    int cancel_state; /* It waits for threads with locks held. */
-    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+    TL_DEFER_CANCEL();
     stop_collector(heap->collector);
     tl_counters_write(heap);
     dismantle(heap);
     tl_memory_destroy(&heap->memory);
     free(heap);
     tl_exit_close();
-    pthread_setcancelstate(cancel_state, NULL);
 }
 
 static void audit(tl_mutator *m) {

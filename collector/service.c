@@ -4,11 +4,11 @@
 #include "collector/search.h"
 #include "runtime/checkers.h"
 #include "runtime/events.h"
+#include "runtime/guest.h"
 #include "threads/blocks.h"
 #include "threads/seat.h"
 #include "threads/topology.h"
 
-#include <errno.h>
 #include <sched.h>
 #include <signal.h>
 
@@ -124,6 +124,8 @@ static void learn_machine(tl_collector *c, const tl_seat *seat) {
                              TL_READ(heap->counters.nursery_collections) < BUSY_NURSERIES))
         return;
     c->knows_machine = true;
+    if (!heap->options.topology || !tl_topology_is_described("/sys"))
+        return;
     tl_seat_return(seat); /* Or hwloc would take its own choice for the host's. */
     tl_fork_postpone();
     tl_topology *topology = tl_topology_load(heap);
@@ -186,18 +188,21 @@ static void *run(void *context) {
 }
 
 bool tl_service_start(tl_collector *c, tally_error *error) {
-    /* The thread inherits a mask that blocks every signal, so it never takes one that was meant for
-     * the host. */
+    TL_KEEP_ERRNO();
+    /* The thread inherits a mask that blocks signals, so it never takes one that was meant for the host. A
+     * fault in a visitor or a scanner must still reach the host's handler. */
+    static const int faults[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP, SIGSYS};
     sigset_t all, before;
     sigfillset(&all);
+    for (size_t i = 0; i < TL_COUNT_OF(faults); i++)
+        sigdelset(&all, faults[i]);
     pthread_sigmask(SIG_SETMASK, &all, &before);
     int failure = TL_FAULT("thread") ? EAGAIN : pthread_create(&c->thread, NULL, run, c);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     c->has_thread = !failure;
     TL_WRITE(c->heap->pace->threadless, !c->has_thread);
-    char text[128];
     return !failure || tl_fail(error, TALLY_ERROR_SYSTEM, "the collector thread could not be started: %s",
-                               strerror_r(failure, text, sizeof text));
+                               TL_STRERROR(failure));
 }
 
 static void revive(tally_heap *heap) {

@@ -6,10 +6,10 @@
  * them, and once to write them. All memory is taken before the first byte is written. */
 #include "barriers/verify.h"
 #include "collector/notes.h"
+#include "runtime/guest.h"
 #include "runtime/output.h"
 #include "runtime/text.h"
 
-#include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
 
@@ -270,12 +270,13 @@ static void discard(snapshot *s) {
 }
 
 static bool cannot_write(tally_error *error, const char *path, int failure) {
-    char text[128];
     return tl_fail(error, failure == ENOMEM ? TALLY_ERROR_MEMORY : TALLY_ERROR_SYSTEM,
-                   "cannot write the snapshot '%.300s': %s", path, strerror_r(failure, text, sizeof text));
+                   "cannot write the snapshot '%.300s': %s", path, TL_STRERROR(failure));
 }
 
 bool tally_snapshot(tally_mutator *mutator, const char *path, tally_error *error) {
+    TL_KEEP_ERRNO();
+    TL_DEFER_CANCEL();
     tl_mutator *m = tl_inner(mutator);
     tl_verify_running(m, "tally_snapshot");
     if (error)

@@ -117,6 +117,7 @@ typedef struct tally_config {
     tally_switch regions, colors, acyclic, immortal, trials, marking;
     tally_switch helping;      /* Mutators do collector work when it has no CPU of its own. */
     tally_switch huge_pages;   /* Transparent huge pages, once the heap is past a few MiB. */
+    tally_switch topology;     /* Ask hwloc about the machine. It calls getenv, on the collector thread. */
     tally_switch conservative; /* Scan C stacks and registers too. */
     tally_switch verify;       /* Check each call, poison freed objects, and audit in tally_collect. */
     tally_switch environment;  /* TALLY_OFF: read no variables. Not itself a variable. */
@@ -127,7 +128,8 @@ typedef struct tally_config {
     tally_tags tags;
 
     /* Callbacks run on a mutator's thread, at a safepoint, and never on the collector thread. on_event also
-     * runs inside tally_heap_create and tally_heap_destroy. It may call tally_stat, and nothing else. */
+     * runs inside tally_heap_create, tally_heap_destroy and a tally_attach that fails. It may call
+     * tally_stat, and nothing else. */
     void (*on_event)(const tally_event *event, void *data);
     /* The heap has passed 7/8 of its limit. It may drop references. Called again once the heap has been
      * under 3/4. */
@@ -193,8 +195,9 @@ TALLY_API tally_type tally_type_of(const void *object);
 
 /* ---- Threads ----------------------------------------------------------------------------------------- */
 
-/* Returns NULL if there is no memory. A thread that exits while attached is detached for it, provided that it
- * does not exit in a blocking section with frames still pushed.
+/* Returns NULL if there is no memory or, with a warning, if a conservative heap cannot find the thread's
+ * stack. A thread that exits while attached is detached for it, provided that it does not exit in a blocking
+ * section with frames still pushed.
  *
  * fork is a safepoint, and waits for the other threads to reach theirs. So in a program that forks, a thread
  * that is attached to several heaps keeps all but one of its mutators blocked. */

@@ -1,9 +1,9 @@
 #include "runtime/base.h"
 
+#include "runtime/guest.h"
 #include "runtime/testing.h"
 #include "runtime/text.h"
 
-#include <errno.h>
 #include <limits.h>
 #include <linux/futex.h>
 #include <stdlib.h>
@@ -47,6 +47,7 @@ bool tl_fail(tally_error *error, tally_status status, const char *format, ...) {
 }
 
 void tl_abort(const char *format, ...) {
+    tl_disable_cancel();
     char line[TL_TEXT_BYTES];
     va_list arguments;
     va_start(arguments, format);
@@ -57,17 +58,14 @@ void tl_abort(const char *format, ...) {
     abort();
 }
 
-/* Both keep errno, since a safepoint may lie between the host's system call and its look at the error. */
 void tl_futex_wait(uint32_t *word, uint32_t expected, uint64_t timeout_ns) {
-    int saved = errno;
+    TL_KEEP_ERRNO();
     struct timespec timeout = {(time_t)(timeout_ns / SECOND), (long)(timeout_ns % SECOND)};
     syscall(SYS_futex, word, FUTEX_WAIT_PRIVATE, expected, timeout_ns == TL_FOREVER ? NULL : &timeout, NULL,
             0);
-    errno = saved;
 }
 
 void tl_futex_wake(uint32_t *word) {
-    int saved = errno;
+    TL_KEEP_ERRNO();
     syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, INT_MAX, NULL, NULL, 0);
-    errno = saved;
 }

@@ -1,10 +1,10 @@
 #include "runtime/counters.h"
 
 #include "runtime/events.h"
+#include "runtime/guest.h"
 #include "runtime/heap.h"
 #include "runtime/output.h"
 
-#include <errno.h>
 #include <inttypes.h>
 
 static const struct {
@@ -68,5 +68,5 @@ void tl_counters_write(tally_heap *heap) {
     const char *path = heap->options.stats;
     int failure = *path ? write_json(heap, path) : 0;
     if (failure)
-        tl_warn(heap, "TALLY_STATS: cannot write '%.300s': %s", path, strerror(failure));
+        tl_warn(heap, "TALLY_STATS: cannot write '%.300s': %s", path, TL_STRERROR(failure));
 }

@@ -1,11 +1,11 @@
 #include "runtime/events.h"
 
+#include "runtime/guest.h"
 #include "runtime/heap.h"
 #include "runtime/output.h"
 #include "runtime/text.h"
 #include "runtime/timeline.h"
 
-#include <errno.h>
 #include <inttypes.h>
 
 #define QUEUE_LENGTH 256
@@ -84,12 +84,12 @@ static int flush(sink *to) {
 static void report(tally_heap *heap, const sink *failed, int failure) {
     if (failure)
         tl_warn(heap, "%s: cannot write '%.300s', so it ends here: %s", failed->setting, failed->path,
-                strerror(failure));
+                TL_STRERROR(failure));
 }
 
 static void emit(tally_heap *heap, tally_event_kind kind, uint64_t track, uint64_t start, const char *format,
                  va_list arguments) {
-    int saved = errno;
+    TL_KEEP_ERRNO();
     tl_events *events = heap->events;
     record event = {.kind = kind,
                     .start_ns = tl_excess(start, heap->created),
@@ -110,7 +110,6 @@ static void emit(tally_heap *heap, tally_event_kind kind, uint64_t track, uint64
 
     report(heap, &events->log, log_failure);
     report(heap, &events->timeline, timeline_failure);
-    errno = saved;
 }
 
 void tl_event(tally_heap *heap, tally_event_kind kind, uint64_t track, uint64_t start, const char *format,
@@ -156,16 +155,16 @@ void tl_events_span(tally_heap *heap, const char *name, uint64_t track, uint64_t
     FILE *file = lock_timeline(heap->events);
     if (!file)
         return;
-    int saved = errno;
+    TL_KEEP_ERRNO();
     tl_timeline_span(file, name, track, tl_excess(start, heap->created), tl_excess(end, start), NULL);
     unlock_timeline(heap);
-    errno = saved;
 }
 
 void tl_events_name_track(tally_heap *heap, uint64_t track, const char *name) {
     FILE *file = lock_timeline(heap->events);
     if (!file)
         return;
+    TL_KEEP_ERRNO();
     tl_timeline_name(file, track, name);
     unlock_timeline(heap);
 }
@@ -182,9 +181,9 @@ static void deliver_first(tally_heap *heap) {
                          .duration_ns = next.duration_ns,
                          .heap_bytes = next.heap_bytes,
                          .message = next.message};
-    int saved = errno;
+    TL_KEEP_ERRNO();
+    TL_DEFER_CANCEL(); /* A callback may well print, and no other thread would deliver again. */
     heap->config.on_event(&event, heap->config.data);
-    errno = saved;
     pthread_mutex_lock(&events->lock);
 }
 
@@ -207,7 +206,7 @@ void tl_events_deliver(tally_heap *heap) {
 static void do_without(tally_heap *heap, const sink *failed, tally_error *error) {
     tally_error cause;
     tl_fail(&cause, TALLY_ERROR_SYSTEM, "%s: cannot open '%.300s': %s", failed->setting, failed->path,
-            strerror(errno));
+            TL_STRERROR(errno));
     tl_warn(heap, "%s", cause.message);
     if (error)
         *error = cause;

@@ -1,6 +1,7 @@
 #include "runtime/memory.h"
 
 #include "runtime/checkers.h"
+#include "runtime/guest.h"
 #include "runtime/testing.h"
 
 #include <malloc.h>
@@ -127,7 +128,7 @@ static void *arena_resize(const tl_memory *memory, void *old, size_t bytes) {
     memcpy(moved, old, tl_min(bytes, old_bytes));
     size_t skipped = -(uintptr_t)old % page;
     if (old_bytes >= BIG_TABLE_BYTES)
-        madvise((char *)old + skipped, (old_bytes - skipped) / page * page, MADV_DONTNEED);
+        tl_advise((char *)old + skipped, (old_bytes - skipped) / page * page, MADV_DONTNEED);
     dallocx(old, memory->flags);
     return moved;
 }
@@ -161,6 +162,7 @@ static bool refuse(size_t bytes) {
 }
 
 void *tl_malloc(tl_memory *memory, size_t bytes) {
+    TL_KEEP_ERRNO();
     if (refuse(bytes))
         return NULL;
     bytes = tl_max(bytes, 16);
@@ -168,6 +170,7 @@ void *tl_malloc(tl_memory *memory, size_t bytes) {
 }
 
 void *tl_calloc(tl_memory *memory, size_t bytes) {
+    TL_KEEP_ERRNO();
     if (refuse(bytes))
         return NULL;
     bytes = (tl_max(bytes, 1) + TL_LINE - 1) & ~(size_t)(TL_LINE - 1);
@@ -178,6 +181,7 @@ void *tl_calloc(tl_memory *memory, size_t bytes) {
 }
 
 void *tl_zeroed(tl_memory *memory, size_t bytes) {
+    TL_KEEP_ERRNO();
     if (refuse(bytes))
         return NULL;
     if (!has_arena(memory))
@@ -188,6 +192,7 @@ void *tl_zeroed(tl_memory *memory, size_t bytes) {
 }
 
 void *tl_realloc(tl_memory *memory, void *old, size_t bytes) {
+    TL_KEEP_ERRNO();
     if (!old)
         return tl_malloc(memory, bytes);
     if (refuse(bytes))
@@ -197,6 +202,7 @@ void *tl_realloc(tl_memory *memory, void *old, size_t bytes) {
 }
 
 void tl_free(tl_memory *memory, void *pointer) {
+    TL_KEEP_ERRNO();
     if (TL_PLACED(pointer))
         return;
     if (!has_arena(memory))
@@ -206,6 +212,7 @@ void tl_free(tl_memory *memory, void *pointer) {
 }
 
 void *tl_chunk_map(tl_memory *memory) {
+    TL_KEEP_ERRNO();
     if (TL_FAULT("chunk"))
         return NULL;
     void *placed = TL_PLACE(TL_CHUNK_BYTES);
@@ -220,11 +227,12 @@ void *tl_chunk_map(tl_memory *memory) {
 }
 
 void tl_chunk_unmap(tl_memory *memory, void *chunk) {
+    TL_KEEP_ERRNO();
     if (TL_PLACED(chunk))
         return;
     if (has_arena(memory)) {
         /* jemalloc would keep the pages until they decay. */
-        madvise(chunk, TL_CHUNK_BYTES, MADV_DONTNEED);
+        tl_advise(chunk, TL_CHUNK_BYTES, MADV_DONTNEED);
         arena_free(memory, chunk);
         return;
     }
@@ -233,6 +241,7 @@ void tl_chunk_unmap(tl_memory *memory, void *chunk) {
 }
 
 void tl_memory_purge(tl_memory *memory) {
+    TL_KEEP_ERRNO();
     if (has_arena(memory))
         command_arena(memory, "purge", NULL, 0);
 #ifdef __GLIBC__

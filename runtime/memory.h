@@ -1,5 +1,5 @@
 /* A heap's source of memory: a private jemalloc arena or, with TALLY_JEMALLOC off, mmap and malloc.
- * Any thread may call these. */
+ * Any thread may call these, and they keep errno. */
 #ifndef TL_MEMORY_H
 #define TL_MEMORY_H
 

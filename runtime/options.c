@@ -250,6 +250,7 @@ static const setting table[] = {
     {SWITCH(marking), "on", "Mark the whole heap when a trial would visit most of it"},
     {SWITCH(helping), "on", "Let mutators do collector work when it has no CPU of its own"},
     {SWITCH(huge_pages), "on", "Ask for transparent huge pages once the heap is past a few MiB"},
+    {SWITCH(topology), "on", "Ask hwloc about caches and NUMA nodes, once the heap is busy"},
     {SWITCH(conservative), "off", "Scan C stacks and registers for roots too"},
     {SWITCH(verify), "off", "Check each call, poison freed objects, and audit the heap in tally_collect"},
     {PATH(log), "A file, or stderr, that gets one line for each event"},
@@ -344,6 +345,9 @@ bool tl_options_read(tl_options *options, const tally_config *config, tl_option_
         return false;
     if (config->environment != TALLY_OFF && !read_environment(options, warnings, error))
         return false;
+    /* hwloc has variables of its own, and one names the plugins that it loads. */
+    if (getauxval(AT_SECURE) || (config->environment == TALLY_OFF && config->topology != TALLY_ON))
+        options->topology = false;
     settle_limits(options);
     return true;
 }

@@ -20,7 +20,8 @@ typedef struct tl_options {
     uint64_t idle_ms, stall_ms;
     unsigned cpus; /* That the process may use. It is no setting. */
     bool steele;
-    bool regions, colors, acyclic, immortal, trials, marking, helping, huge_pages, conservative, verify;
+    bool regions, colors, acyclic, immortal, trials, marking, helping, huge_pages, topology, conservative,
+        verify;
     char log[TL_PATH_BYTES], stats[TL_PATH_BYTES], timeline[TL_PATH_BYTES]; /* Empty: none. */
     tally_fast_tags tags;
     uint64_t reference_tag; /* object | reference_tag is a value that refers to the object. */

@@ -1,6 +1,7 @@
 #include "runtime/output.h"
 
-#include <errno.h>
+#include "runtime/guest.h"
+
 #include <fcntl.h>
 #include <poll.h>
 #include <pthread.h>
@@ -39,8 +40,7 @@ static void swallow(int number, const sigset_t *pending_before) {
 }
 
 static ssize_t stream_write(void *cookie, const char *bytes, size_t count) {
-    int cancel; /* The caller may hold a lock. */
-    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel);
+    TL_DEFER_CANCEL();
     sigset_t fatal, mask, pending;
     sigemptyset(&fatal);
     sigaddset(&fatal, SIGPIPE);
@@ -53,7 +53,6 @@ static ssize_t stream_write(void *cookie, const char *bytes, size_t count) {
         swallow(failure == EPIPE ? SIGPIPE : SIGXFSZ, &pending);
 
     pthread_sigmask(SIG_SETMASK, &mask, NULL);
-    pthread_setcancelstate(cancel, NULL);
     if (!failure)
         return (ssize_t)count;
     errno = failure;
@@ -61,13 +60,12 @@ static ssize_t stream_write(void *cookie, const char *bytes, size_t count) {
 }
 
 static int stream_close(void *cookie) {
-    return close((int)(intptr_t)cookie);
+    return tl_descriptor_close((int)(intptr_t)cookie);
 }
 
 static FILE *give_up(int fd) {
-    int failure = errno;
-    close(fd);
-    errno = failure;
+    TL_KEEP_ERRNO();
+    tl_descriptor_close(fd);
     return NULL;
 }
 
@@ -92,7 +90,8 @@ static bool claim(int fd) {
 
 FILE *tl_output_open(const char *path, tl_output_mode mode) {
     int how = mode == TL_OUTPUT_REPLACE ? O_TRUNC : mode == TL_OUTPUT_APPEND ? O_APPEND : 0;
-    int fd = open(path, O_WRONLY | O_CREAT | O_CLOEXEC | O_NOCTTY | O_NONBLOCK | how, 0666);
+    int fd =
+        tl_descriptor_keep(open(path, O_WRONLY | O_CREAT | O_CLOEXEC | O_NOCTTY | O_NONBLOCK | how, 0666));
     if (fd >= 0 && mode == TL_OUTPUT_EXCLUSIVE && !claim(fd))
         return give_up(fd);
     return stream_of(fd);

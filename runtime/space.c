@@ -2,6 +2,7 @@
 #include "runtime/space.h"
 
 #include "runtime/checkers.h"
+#include "runtime/guest.h"
 
 #include <sys/mman.h>
 
@@ -113,7 +114,7 @@ void tl_space_advise(const tl_space *space, void *address, size_t bytes) {
     uintptr_t start = ((uintptr_t)address + TL_HUGE_PAGE - 1) & ~(TL_HUGE_PAGE - 1);
     uintptr_t end = ((uintptr_t)address + bytes) & ~(TL_HUGE_PAGE - 1);
     if (heap->options.huge_pages && start < end && TL_READ(heap->counters.heap_bytes) >= TL_CHUNK_BYTES / 2)
-        madvise((void *)start, end - start, MADV_HUGEPAGE);
+        tl_advise((void *)start, end - start, MADV_HUGEPAGE);
 }
 
 void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, bool touch) {

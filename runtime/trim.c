@@ -1,4 +1,5 @@
 /* Gives empty blocks back to the system. */
+#include "runtime/guest.h"
 #include "runtime/space.h"
 
 #include <sys/mman.h>
@@ -37,7 +38,7 @@ static void discard_pages(const void *address, size_t bytes) {
     uintptr_t mask = (uintptr_t)sysconf(_SC_PAGESIZE) - 1;
     uintptr_t start = ((uintptr_t)address + mask) & ~mask, end = ((uintptr_t)address + bytes) & ~mask;
     if (start < end)
-        madvise((void *)start, end - start, MADV_DONTNEED);
+        tl_advise((void *)start, end - start, MADV_DONTNEED);
 }
 
 /* Each run of neighbours takes one system call, made without the lock, while the run is on no list. */
@@ -57,7 +58,7 @@ static size_t trim_blocks(tl_space *space, tl_chunk *chunk, size_t most) {
         pthread_mutex_unlock(&space->lock);
         /* Or the kernel would fill the holes again, to make a huge page. */
         if (!trimmed)
-            madvise(chunk, TL_CHUNK_BYTES, MADV_NOHUGEPAGE);
+            tl_advise(chunk, TL_CHUNK_BYTES, MADV_NOHUGEPAGE);
         discard_pages(tl_block_map(&chunk->blocks[start]), (end - start) * TL_BLOCK_BYTES);
         pthread_mutex_lock(&space->lock);
         for (size_t i = start; i < end; i++)

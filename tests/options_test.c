@@ -173,6 +173,9 @@ START_TEST(variables_override_the_config_unless_turned_off) {
     ck_assert(read_options(config));
     ck_assert(options->heap_limit == 8 * TL_MIB && !options->colors && !warnings.count);
     ck_assert_str_eq(options->log, "file");
+    ck_assert(!options->topology);
+    config.topology = TALLY_ON;
+    ck_assert(read_options(config) && options->topology);
 }
 END_TEST
 

@@ -1,5 +1,6 @@
 /* Nursery sizes, placement and NUMA nodes, on machines that hwloc makes up. */
 #include "tests/support/bare.h"
+#include "tests/support/scratch.h"
 #include "tests/support/suite.h"
 #include "threads/topology.h"
 
@@ -135,6 +136,17 @@ START_TEST(the_real_machine_loads) {
 }
 END_TEST
 
+START_TEST(an_empty_sys_describes_nothing) {
+    ck_assert(!tl_topology_is_described("."));
+    for (long cpu = 0; cpu < sysconf(_SC_NPROCESSORS_CONF); cpu++) {
+        char path[64];
+        snprintf(path, sizeof path, "devices/system/cpu/cpu%ld/topology/core_id", cpu);
+        scratch_write(path, "0");
+    }
+    ck_assert(tl_topology_is_described("."));
+}
+END_TEST
+
 START_TEST(no_topology_changes_nothing) {
     tl_topology_bind(NULL, NULL, 0, 0);
     ck_assert(place(1) == 1 && !tl_topology_nursery(NULL) && !tl_topology_node(NULL, 1));
@@ -154,5 +166,6 @@ Suite *test_suite(void) {
     tcase_add_test(tests, the_real_machine_loads);
     tcase_add_test(tests, no_topology_changes_nothing);
     suite_add_tcase(suite, tests);
+    tcase_add_test(scratch_case(suite, "files"), an_empty_sys_describes_nothing);
     return suite;
 }

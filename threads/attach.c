@@ -80,6 +80,7 @@ tally_mutator *tally_attach(tally_heap *heap) {
     if (!tl_stack_prepare(m) || !tl_exit_watch(m) || !tl_logs_join(heap)) {
         tl_exit_forget(m);
         destroy(m);
+        tl_events_deliver(heap);
         return NULL;
     }
     /* It has no roots yet, so an empty report stands for the epoch under way. */

@@ -1,6 +1,8 @@
 #include "threads/conservative.h"
 
 #include "runtime/checkers.h"
+#include "runtime/events.h"
+#include "runtime/guest.h"
 #include "threads/handshake.h"
 #include "threads/nursery.h"
 
@@ -35,8 +37,12 @@ bool tl_stack_prepare(tl_mutator *m) {
         return true;
     pthread_attr_t attributes;
     size_t bytes = 0;
-    if (pthread_getattr_np(pthread_self(), &attributes))
+    int failure = pthread_getattr_np(pthread_self(), &attributes);
+    if (failure) {
+        tl_warn(m->heap, "a thread cannot attach, since its stack was not found in /proc/self/maps: %s",
+                TL_STRERROR(failure));
         return false;
+    }
     bool found = !pthread_attr_getstack(&attributes, &m->stack_low, &bytes);
     pthread_attr_destroy(&attributes);
     m->stack_high = (char *)m->stack_low + bytes;

@@ -1,8 +1,11 @@
 #include "threads/topology.h"
 
+#include "runtime/guest.h"
 #include "runtime/heap.h"
 
 #include <hwloc.h>
+#include <sched.h>
+#include <stdio.h>
 #include <unistd.h>
 
 #define LEAST_NURSERY (256 * TL_KIB)
@@ -65,6 +68,12 @@ static bool may_bind_memory(const tl_topology *topology) {
     int flags = HWLOC_MEMBIND_THREAD | HWLOC_MEMBIND_BYNODESET;
     return hwloc_get_membind(topology->machine, topology->scratch, &policy, flags) == 0 &&
            policy != HWLOC_MEMBIND_BIND && policy != HWLOC_MEMBIND_INTERLEAVE;
+}
+
+bool tl_topology_is_described(const char *sys) {
+    char path[TL_PATH_BYTES];
+    (void)snprintf(path, sizeof path, "%s/devices/system/cpu/cpu%d/topology", sys, sched_getcpu());
+    return access(path, R_OK | X_OK) == 0;
 }
 
 tl_topology *tl_topology_load(tally_heap *heap) {
@@ -154,6 +163,7 @@ unsigned tl_topology_node(const tl_topology *topology, int cpu) {
 void tl_topology_bind(const tl_topology *topology, void *address, size_t bytes, unsigned node) {
     if (!topology || !topology->binds_memory)
         return;
+    TL_KEEP_ERRNO();
     hwloc_obj_t memory = hwloc_get_obj_by_type(topology->machine, HWLOC_OBJ_NUMANODE, node);
     /* Without HWLOC_MEMBIND_STRICT this is a preference, and a failure costs only speed. */
     if (memory)

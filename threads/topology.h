@@ -6,6 +6,10 @@
 
 typedef struct tl_topology tl_topology;
 
+/* Whether the kernel's files under `sys` describe the CPUs. In some containers they do not, and hwloc would
+ * say so on stderr. */
+bool tl_topology_is_described(const char *sys);
+
 /* Takes milliseconds, mostly to load plugins, so only the collector thread calls it, and not at start-up.
  * Covers only the CPUs that the caller may run on. NULL on failure, which the calls below accept. */
 tl_topology *tl_topology_load(tally_heap *heap);

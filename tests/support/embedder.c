@@ -14,6 +14,7 @@ embedder vm;
 void vm_open(tally_config config) {
     tally_error error;
     config.environment = TALLY_OFF;
+    config.topology = config.topology ? config.topology : TALLY_ON;
     vm = (embedder){.heap = tally_heap_create(&config, &error)};
     ck_assert_msg(vm.heap, "%s", error.message);
     vm.node = tally_type_register(vm.heap, &(tally_type_spec){.name = "node", .slots = 2});
