@@ -76,32 +76,77 @@ static __attribute__((noinline)) void log_edge_out(const batch *b, tl_object *so
         tl_log_edge(b->m, source, b->holder ? 0 : TL_EDGE_FRESH, NULL, target);
 }
 
-/* A leaf is in no cycle, so it is no member. It is shared at once, and any further edge to it is logged. */
-static __attribute__((noinline)) void count_edges(batch *b, const edge *end) {
-    const tl_type *types = b->m->heap->types.table;
-    const bool colors = b->m->heap->options.colors;
-    const tl_header found = TL_ONE | b->m->mark;
-    tl_object **top = b->top;
-    for (const edge *at = b->edges; at < end; at++) {
-        tl_object *target = at->target;
-        tl_header header = tl_header_of(target);
-        if (TL_UNLIKELY(header & (TL_SHARED | IN_BATCH))) {
-            if (!(header & TL_SHARED))
-                count_again(b, types, target, header);
-            else if (!tl_is_immortal(header))
-                log_edge_out(b, at->source, target);
-            continue;
-        }
-        header = tl_header_type(header) | found | (tl_header)tl_key(at->source, colors) << TL_ANCHOR_SHIFT;
-        if (tl_is_leaf(types, header)) {
-            enter_in_map(share(target, header | TL_SHARED, &b->bytes));
-            b->objects++;
-        } else {
-            tl_set_header(target, header | IN_BATCH);
-            *--top = target; /* ROOM TO PUBLISH */
-        }
+/* What the counting of edges keeps in registers. */
+typedef struct counting {
+    const tl_type *types;
+    bool colors;
+    tl_header found;
+} counting;
+
+TL_INLINE counting begin_counting(const tl_mutator *m) {
+    return (counting){m->heap->types.table, m->heap->options.colors, TL_ONE | m->mark};
+}
+
+/* Returns whether the target is a new member. A leaf is in no cycle, so it is none. It is shared at once, and
+ * any further edge to it is logged. */
+TL_INLINE bool count_edge(batch *b, const counting *with, tl_object *source, tl_object *target) {
+    tl_header header = tl_header_of(target);
+    if (TL_UNLIKELY(header & (TL_SHARED | IN_BATCH))) {
+        if (!(header & TL_SHARED))
+            count_again(b, with->types, target, header);
+        else if (!tl_is_immortal(header))
+            log_edge_out(b, source, target);
+        return false;
     }
+    header =
+        tl_header_type(header) | with->found | (tl_header)tl_key(source, with->colors) << TL_ANCHOR_SHIFT;
+    if (tl_is_leaf(with->types, header)) {
+        enter_in_map(share(target, header | TL_SHARED, &b->bytes));
+        b->objects++;
+        return false;
+    }
+    tl_set_header(target, header | IN_BATCH);
+    return true;
+}
+
+static __attribute__((noinline)) void count_edges(batch *b, const edge *end) {
+    const counting with = begin_counting(b->m);
+    tl_object **top = b->top;
+    for (const edge *at = b->edges; at < end; at++)
+        if (count_edge(b, &with, at->source, at->target))
+            *--top = at->target; /* ROOM TO PUBLISH */
     b->top = top;
+}
+
+/* A list has one member to scan at a time, so there is nothing to fetch ahead. This goes down one from the
+ * only member on the stack, for as long as each is a row of slots, of one type, that leads to one more. */
+static __attribute__((noinline)) tl_object **follow_chain(batch *b, tl_object **end) {
+    const counting with = begin_counting(b->m);
+    const tally_mutator *fast = &b->m->fast;
+    tl_object **top = b->top, *const *bottom = top + 1, *source = *top;
+    tl_header header = tl_header_of(source);
+    const tally_type same = tl_header_type(header);
+    const tl_type type = {
+        .shape = with.types[same].shape, .first = with.types[same].first, .count = with.types[same].count};
+    if (type.shape != TL_ROW || type.count > BURST)
+        return end;
+    do {
+        top++;
+        *end++ = source;
+        tl_set_header(source, header | SCANNED);
+        const tally_slot *slots = (const tally_slot *)(const void *)source + type.first;
+        tl_object *next = NULL;
+        for (size_t i = 0; i < type.count; i++) {
+            tl_object *target = tl_decode(&fast->tags, slots[i].private_word);
+            if (target && tally_fast_plainly_shared(fast, target))
+                log_edge_out(b, source, target);
+            else if (target && count_edge(b, &with, source, target))
+                *--top = next = target;
+        }
+        source = next;
+    } while (top + 1 == bottom && tl_header_type(header = tl_header_of(source)) == same);
+    b->top = top;
+    return end;
 }
 
 TL_INLINE void read_edge(tally_slot *slot, void *context) {
@@ -131,6 +176,8 @@ TL_INLINE tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom
             if (s.next != b->edges)
                 count_edges(b, s.next);
             s.next = b->edges;
+            if (b->top + 1 == bottom && !m->heap->options.verify)
+                end = follow_chain(b, end);
             if (b->top == bottom)
                 return end;
         }

@@ -184,6 +184,8 @@ typedef struct tl_trial {
     unsigned pass;
     uint32_t worklist; /* Black members whose edges are still to follow. */
     tl_cursor cursor;
+    unsigned skips;    /* This many searches go straight to marking. */
+    unsigned setbacks; /* Trials in a row that have given way to it. */
 } tl_trial;
 
 typedef enum tl_marking_phase {
@@ -212,8 +214,7 @@ typedef struct tl_search {
     uint64_t last_read; /* The last epoch that had begun when it read a slot. */
     unsigned rounds;    /* Of validation. */
     uint64_t began;
-    size_t slots;         /* That it has read. */
-    unsigned skip_trials; /* This many searches go straight to marking. */
+    size_t slots; /* That it has read. */
 } tl_search;
 
 typedef struct tl_notes {
@@ -237,6 +238,7 @@ typedef struct tl_pacing {
     size_t surplus; /* Empty blocks still to give back. */
 
     uint64_t baseline, allowance; /* A search is due when live bytes pass their sum. */
+    uint64_t proven;              /* Live bytes that searches have lately found to be all in use. */
     uint64_t search_pressure;     /* When the last search ended. */
     uint64_t rest_until;          /* No search for idleness alone begins before this time. */
     int64_t credit;               /* Visits that the mutators' work has paid for. */
@@ -389,7 +391,13 @@ void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header);
 void tl_reclaim_flush(tl_collector *c);
 
 /* Clears TL_PINNED, and takes the object if its count reached zero meanwhile. */
-void tl_unpin(tl_collector *c, tl_object *object);
+TL_INLINE void tl_unpin(tl_collector *c, tl_object *object) {
+    tl_header header = tl_header_of(object) & ~TL_PINNED;
+    if (tl_header_count(header))
+        tl_set_header(object, header);
+    else
+        tl_reclaim_zero(c, object, header);
+}
 
 /* Lets a freed object's cell go, as soon as no decrement can look at it. */
 void tl_reclaim_release(tl_collector *c, tl_object *object, tl_header header);

@@ -61,25 +61,31 @@ void tl_marking_shade(tl_collector *c, tl_object *object, tl_anchor anchor) {
         grey(c, object, tl_suspect(c, object, header));
 }
 
-static __attribute__((noinline)) void reach_burst(tl_collector *c, edge *edges, const edge *end) {
-    for (const edge *at = edges; at < end; at++)
-        __builtin_prefetch((const tl_header *)(const void *)at->object - 1);
-    /* Which are white cannot be predicted, so those are picked out with no branch. A corrupt one goes too. */
+/* Which of up to 64 are white cannot be predicted, so those are picked out with no branch. A corrupt one goes
+ * too. */
+TL_INLINE uint64_t white_targets(const tl_collector *c, const edge *edges, size_t count) {
     const tl_header state = TL_SHARED | TL_FREED | TL_MARK, done = TL_SHARED | c->marking.black;
-    edge *white = edges;
-    for (const edge *at = edges; at < end; at++) {
-        tl_header header = tl_header_of(at->object);
-        *white = *at;
-        white += (header & state) != done;
+    uint64_t white = 0;
+    while (count--)
+        white = 2 * white + ((tl_header_of(edges[count].object) & state) != done);
+    return white;
+}
+
+static __attribute__((noinline)) void reach_burst(tl_collector *c, const edge *edges, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        __builtin_prefetch((const tl_header *)(const void *)edges[i].object - 1);
+    for (size_t start = 0; start < count; start += 64) {
+        const edge *group = edges + start;
+        uint64_t white = white_targets(c, group, tl_min(count - start, 64));
+        for (uint64_t left = white; left; left &= left - 1)
+            tl_prefetch_start(group[__builtin_ctzll(left)].object);
+        for (uint64_t left = white; left; left &= left - 1)
+            reach(c, group[__builtin_ctzll(left)].object, group[__builtin_ctzll(left)].key);
     }
-    for (const edge *at = edges; at < white; at++)
-        tl_prefetch_start(at->object);
-    for (const edge *at = edges; at < white; at++)
-        reach(c, at->object, at->key);
 }
 
 TL_INLINE void flush(pipeline *p) {
-    reach_burst(p->c, p->edges, p->next);
+    reach_burst(p->c, p->edges, (size_t)(p->next - p->edges));
     p->next = p->edges;
 }
 
@@ -112,6 +118,18 @@ static void find_grey(tl_object *object, tl_header header, void *context) {
         push(context, object);
 }
 
+/* Scans the next slice of the cursor's object. `edges` is room for a burst. */
+static __attribute__((noinline)) size_t trace_large(tl_collector *c, edge *edges) {
+    tl_object *object = c->marking.cursor.object;
+    pipeline p = {c, tl_key(object, c->colors), edges, edges};
+    size_t work = 0;
+    TL_YIELD("read a grey object");
+    if (tl_scan_slice(c->types, &c->marking.cursor, &work, follow, &p))
+        tl_unpin(c, object);
+    flush(&p);
+    return work;
+}
+
 static size_t trace(tl_collector *c) {
     tl_marking *marking = &c->marking;
     if (!marking->stack.count && !marking->cursor.object) {
@@ -122,29 +140,32 @@ static size_t trace(tl_collector *c) {
     pipeline p = {.c = c, .edges = edges, .next = edges};
     size_t work = 0, unfetched = marking->stack.count;
     while (work < TL_SLICE) {
-        tl_object *object = marking->cursor.object;
-        if (!object && !marking->stack.count) {
+        if (TL_UNLIKELY(marking->cursor.object)) {
+            flush(&p);
+            work += trace_large(c, edges);
+            continue;
+        }
+        if (!marking->stack.count) {
             if (p.next == edges)
                 break;
             flush(&p);
             continue;
         }
-        if (!object) {
-            if (marking->stack.count <= unfetched)
-                unfetched = tl_prefetch_top(marking->stack.items, marking->stack.count);
-            object = marking->stack.items[--marking->stack.count];
-            tl_header header = tl_header_of(object);
-            if (TL_UNLIKELY(header & TL_NOTED) && !follow_notes(c, object, header)) {
-                tl_unpin(c, object);
-                work++;
-                continue;
-            }
-            marking->cursor = (tl_cursor){object, 0};
-        }
-        p.key = tl_key(object, c->colors);
-        TL_YIELD("read a grey object");
-        if (tl_scan_slice(c->types, &marking->cursor, &work, follow, &p))
+        if (marking->stack.count <= unfetched)
+            unfetched = tl_prefetch_top(marking->stack.items, marking->stack.count);
+        tl_object *object = marking->stack.items[--marking->stack.count];
+        tl_header header = tl_header_of(object);
+        work++;
+        if (TL_UNLIKELY(header & TL_NOTED) && !follow_notes(c, object, header)) {
             tl_unpin(c, object);
+        } else if (TL_UNLIKELY(header & TL_LARGE)) {
+            marking->cursor = (tl_cursor){object, 0};
+        } else {
+            p.key = tl_key(object, c->colors);
+            TL_YIELD("read a grey object");
+            TL_SCAN_HOT(c->types, object, header, &work, follow, p);
+            tl_unpin(c, object);
+        }
     }
     flush(&p);
     tl_search_has_read(c);
@@ -157,7 +178,7 @@ bool tl_marking_has_grey(const tl_collector *c) {
 }
 
 void tl_marking_begin(tl_collector *c) {
-    c->search = (tl_search){.began = tl_now(), .skip_trials = c->search.skip_trials};
+    c->search = (tl_search){.began = tl_now()};
     c->marking.phase = TL_MARKING_ASKED;
     c->marking.visits = c->marking.dead = 0;
 }

@@ -4,6 +4,9 @@
 #include "collector/notes.h"
 #include "collector/search.h"
 
+/* With no more than this on the work list, there are too few misses to overlap. */
+#define NARROW 6
+
 /* A scan that adds to the dropped edges. */
 typedef struct pipeline {
     tl_collector *c;
@@ -111,22 +114,24 @@ TL_INLINE void flush(pipeline *p) {
     p->next = p->c->reclaim.dropped;
 }
 
-TL_INLINE void drop_edge(tally_slot *slot, void *context) {
-    pipeline *p = context;
+/* Returns whether the slot has an edge. */
+TL_INLINE bool add_edge(pipeline *p, const tally_slot *slot) {
     tl_object *child = tl_slot_object(&p->c->tags, slot);
     if (!child)
-        return;
+        return false;
     if (TL_UNLIKELY(p->next == p->c->reclaim.dropped + TL_BURST))
         flush(p);
     *p->next++ = (tl_dropped){child, p->key, p->label};
+    return true;
+}
+
+TL_INLINE void drop_edge(tally_slot *slot, void *context) {
+    add_edge(context, slot);
 }
 
 TL_INLINE void clear_edge(tally_slot *slot, void *context) {
-    pipeline *p = context;
-    if (!tl_slot_object(&p->c->tags, slot))
-        return;
-    drop_edge(slot, context);
-    TL_WRITE(slot->private_word, NULL);
+    if (add_edge(context, slot))
+        TL_WRITE(slot->private_word, NULL);
 }
 
 TL_INLINE void aim(pipeline *p, const tl_object *object, tl_header header) {
@@ -144,7 +149,8 @@ void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header) {
         pipeline p = open_pipeline(c);
         aim(&p, object, header);
         tl_set_header(object, header);
-        tl_scan(c->types, object, header, clear_edge, &p);
+        size_t work = 0;
+        TL_SCAN_HOT(c->types, object, header, &work, clear_edge, p);
         close_pipeline(&p);
     }
 }
@@ -156,15 +162,17 @@ void tl_reclaim_release(tl_collector *c, tl_object *object, tl_header header) {
         tl_space_free(c->heap->space, object, header);
 }
 
+TL_INLINE void note_cause(const tl_collector *c, tl_header header, frees *freed) {
+    bool doomed = header & TL_DOOMED;
+    freed->uncounted += doomed;
+    freed->swept += !doomed & tl_is_white(c, header) & !c->search.shading; /* A sweep found its holder. */
+}
+
 /* The object's edges are gone. */
 static void finish_free(tl_collector *c, tl_object *object, tl_header header, frees *freed) {
     freed->objects++;
     freed->bytes += tl_object_bytes(object, header);
-    if (header & TL_DOOMED)
-        freed->uncounted++;
-    else if (tl_is_white(c, header) && !c->search.shading) /* A sweep found its holder. */
-        freed->swept++;
-
+    note_cause(c, header, freed);
     header |= TL_FREED;
     if (TL_UNLIKELY(header & TL_LABELLED && TL_RULE(REGION_KEEP))) {
         tl_set_header(object, header);
@@ -189,14 +197,6 @@ static size_t continue_large(tl_collector *c, pipeline *p, frees *freed) {
         tl_unpin(c, object);
     }
     return work + TL_AHEAD;
-}
-
-void tl_unpin(tl_collector *c, tl_object *object) {
-    tl_header header = tl_header_of(object) & ~TL_PINNED;
-    if (tl_header_count(header))
-        tl_set_header(object, header);
-    else
-        tl_reclaim_zero(c, object, header);
 }
 
 static void find_zero(tl_object *object, tl_header header, void *context) {
@@ -257,12 +257,35 @@ static TL_COLD void put_back(tl_collector *c, tl_object *const *objects, size_t 
         c->reclaim.overflowed |= !push(c, objects[count], TL_FREE);
 }
 
-/* Stops after a slice of work. The maps are written last, so that no load follows a write whose address takes
- * long to work out. */
+/* What UNUSUAL_BITS are in the header of an object that needs only its cell freed. */
+#define UNUSUAL_BITS (TL_DOOMED | TL_LABELLED | TL_MARK)
+
+TL_INLINE tl_header usual_bits(const tl_collector *c) {
+    return c->heap->space->checked ? TL_FREED : c->marking.black;
+}
+
+/* Returns the object's byte in its map, for end_cells. */
+TL_INLINE uint8_t *free_cell(tl_space *space, tl_object *object, tl_header header, size_t *bytes) {
+    tl_block *block = tl_block_of(object);
+    tl_set_header(object, header | TL_FREED);
+    *bytes += block->cell_bytes;
+    tl_block_count_freed(space, block);
+    return tl_map_byte(block, object);
+}
+
+/* The maps are written last, so that no load follows a write whose address takes long to work out. */
+TL_INLINE void end_cells(uint8_t *const *map_bytes, size_t cells, size_t bytes, frees *freed) {
+    for (size_t i = 0; i < cells; i++)
+        tl_cell_set_free(map_bytes[i]);
+    freed->objects += cells;
+    freed->bytes += bytes - cells * sizeof(tl_header);
+}
+
+/* Stops after a slice of work. */
 static size_t free_burst(tl_collector *c, tl_object *const *objects, size_t count, frees *freed) {
     tl_space *space = c->heap->space;
     const tl_type *types = c->types;
-    const tl_header usual = space->checked ? TL_FREED : c->marking.black;
+    const tl_header usual = usual_bits(c);
     pipeline p = open_pipeline(c);
     uint8_t *map_bytes[TL_BURST];
     size_t work = 0, cells = 0, bytes = 0;
@@ -280,21 +303,74 @@ static size_t free_burst(tl_collector *c, tl_object *const *objects, size_t coun
             TL_SCAN_HOT(types, object, header, &work, drop_edge, p);
             stays = tl_is_pending_source(c, object);
         }
-        if (TL_UNLIKELY(stays || (header & (TL_DOOMED | TL_LABELLED | TL_MARK)) != usual)) {
-            finish_free(c, object, header, freed);
-            continue;
+        if (TL_UNLIKELY(stays || (header & UNUSUAL_BITS) != usual)) {
+            if (stays || header & TL_LABELLED || space->checked) {
+                finish_free(c, object, header, freed);
+                continue;
+            }
+            note_cause(c, header, freed);
         }
-        tl_block *block = tl_block_of(object);
-        tl_set_header(object, header | TL_FREED);
-        bytes += block->cell_bytes;
-        map_bytes[cells++] = tl_map_byte(block, object);
-        tl_block_count_freed(space, block);
+        map_bytes[cells++] = free_cell(space, object, header, &bytes);
     }
-    for (size_t i = 0; i < cells; i++)
-        tl_cell_set_free(map_bytes[i]);
+    end_cells(map_bytes, cells, bytes, freed);
     flush(&p);
-    freed->objects += cells;
-    freed->bytes += bytes - cells * sizeof(tl_header);
+    return work;
+}
+
+/* Cells that were made in turn lie at a short, even stride. */
+TL_INLINE void prefetch_along(uintptr_t previous, uintptr_t address) {
+    uintptr_t stride = address - previous;
+    if (stride + 2 * TL_LINE <= 4 * TL_LINE)
+        tally_fast_prefetch_to_write(address + 2 * TL_AHEAD * stride);
+}
+
+/* A list dies a cell at a time, and a burst for each would cost more than the cell. So while the work list is
+ * narrow, one burst goes on through the objects that it kills. Their cells are not reused until it has ended.
+ * Returns 0 if the first object is not a plain one. */
+static __attribute__((noinline)) size_t free_chain(tl_collector *c, size_t most, frees *freed) {
+    tl_space *space = c->heap->space;
+    const tl_type *types = c->types;
+    const tl_header usual = usual_bits(c);
+    tl_object *lost[TL_BURST], *cells[TL_BURST];
+    tl_burst burst = tl_burst_begin(c, lost);
+    const uintptr_t *bottom = c->reclaim.stack.items;
+    tl_dropped *left = c->reclaim.dropped;
+    size_t work = 0, count = 0;
+    uintptr_t previous = 0;
+    while (work < most && (size_t)(burst.dead - bottom) - 1 < NARROW && !(burst.dead[-1] & TL_CHORE_MASK)) {
+        tl_object *object = (tl_object *)burst.dead[-1];
+        tl_header header = tl_header_of(object);
+        const tl_type *type = &types[tl_header_type(header)];
+        bool is_row = type->shape == TL_ROW && work + type->count < TL_BURST;
+        if ((header & UNUSUAL_BITS) != usual ||
+            (is_row ? tl_is_pending_source(c, object) : type->shape != TL_LEAF))
+            break;
+        burst.dead--;
+        cells[count++] = object;
+        work++;
+        if (!is_row)
+            continue;
+        prefetch_along(previous, (uintptr_t)object);
+        previous = (uintptr_t)object;
+        c->reclaim.exposed |= !tl_may_cycle(types, header);
+        tl_anchor key = tl_key(object, c->colors);
+        const tally_slot *slots = (const tally_slot *)(const void *)object + type->first;
+        for (size_t i = 0; i < type->count; i++) {
+            tl_object *child = tl_slot_object(&c->tags, &slots[i]);
+            if (child && !tl_burst_decrement(&burst, child, key))
+                *left++ = (tl_dropped){child, key, 0};
+        }
+        work += type->count;
+    }
+    tl_burst_end(c, &burst, lost);
+    c->reclaim.dropped_count = (size_t)(left - c->reclaim.dropped);
+    tl_reclaim_flush(c);
+
+    uint8_t *map_bytes[TL_BURST];
+    size_t bytes = 0;
+    for (size_t i = 0; i < count; i++)
+        map_bytes[i] = free_cell(space, cells[i], tl_header_of(cells[i]), &bytes);
+    end_cells(map_bytes, count, bytes, freed);
     return work;
 }
 
@@ -303,6 +379,11 @@ static size_t free_slice(tl_collector *c) {
     frees freed = {0};
     size_t work = 0;
     while (work < TL_SLICE && (reclaim->cursor.object || reclaim->stack.count)) {
+        bool narrow = !reclaim->cursor.object && reclaim->stack.count <= NARROW;
+        size_t chained = narrow ? free_chain(c, tl_min(TL_SLICE - work, TL_BURST), &freed) : 0;
+        work += chained;
+        if (chained)
+            continue;
         tl_object *objects[TL_BURST];
         size_t count =
             reclaim->cursor.object ? 0 : take_burst(reclaim, objects, tl_min(TL_SLICE - work, TL_BURST / 2));

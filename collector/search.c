@@ -9,10 +9,10 @@ bool tl_search_begin(tl_collector *c, bool must_mark) {
     const tl_options *options = &c->heap->options;
     bool can_mark = (options->marking || must_mark) && !c->holds_unknown;
     bool crowded = c->suspects.count > tl_trial_limit(c) / 2;
-    bool marks = can_mark && (must_mark || !options->trials || crowded || c->search.skip_trials);
+    bool marks = can_mark && (must_mark || !options->trials || crowded || c->trial.skips);
     if (c->crippled || (!marks && !options->trials))
         return false;
-    c->search.skip_trials -= c->search.skip_trials != 0;
+    c->trial.skips -= c->trial.skips != 0;
     if (marks)
         tl_marking_begin(c);
     else

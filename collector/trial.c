@@ -16,8 +16,9 @@
 #define SMALL_TRIAL 65536
 #define KEPT_ITEMS 4096
 
-/* After a trial gives way, this many searches do not begin with one. */
-#define SKIPPED_TRIALS 3
+/* After a trial gives way, this many searches do not begin with one, or twice as many as the last time. */
+#define SKIPPED_TRIALS 3U
+#define MOST_DOUBLINGS 3
 
 /* A trial costs about three times as much as marking for each object, and what it has done is lost. */
 size_t tl_trial_limit(const tl_collector *c) {
@@ -77,7 +78,7 @@ static void visit_ephemerons(tl_collector *c, const tl_object *key) {
 
 void tl_trial_begin(tl_collector *c) {
     tl_trial *trial = &c->trial;
-    c->search = (tl_search){.shading = true, .began = tl_now(), .skip_trials = c->search.skip_trials};
+    c->search = (tl_search){.shading = true, .began = tl_now()};
     trial->phase = TL_TRIAL_GATHER;
     trial->exhaustive = c->notes.ephemerons;
     trial->abandoned = false;
@@ -196,9 +197,10 @@ static void end(tl_collector *c) {
     TL_SHRINK(memory, trial->edges, KEPT_ITEMS);
     TL_SHRINK(memory, trial->losses, KEPT_ITEMS);
     if (gives_way) {
-        c->search.skip_trials = SKIPPED_TRIALS;
+        trial->skips = SKIPPED_TRIALS << tl_min(trial->setbacks++, MOST_DOUBLINGS);
         tl_marking_begin(c);
     } else {
+        trial->setbacks = 0;
         tl_pacing_search_done(c, tl_search_cost(c, visits) - trial->dead, trial->dead);
     }
 }

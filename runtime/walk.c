@@ -1,6 +1,9 @@
 /* Walks over the shared objects, beside running mutators. They rely on STABLE BLOCKS. */
 #include "runtime/space.h"
 
+/* How many cells ahead headers are fetched. */
+#define AHEAD 32
+
 static void offer(tl_object *object, tl_object_fn *visit, void *context) {
     tl_header header = tl_header_of(object);
     if (!(header & TL_FREED))
@@ -11,10 +14,16 @@ static size_t walk_block(const tl_block *block, tl_object_fn *visit, void *conte
     if (TL_ACQUIRE(block->state) == TL_BLOCK_EMPTY) /* Pairs with restate. */
         return 1;
     const uint8_t *map = tl_block_map(block);
-    for (size_t i = 0; i < block->cells; i++)
-        if (TL_ACQUIRE(map[i]) != TL_CELL_FREE) /* Pairs with enter_in_map. */
-            offer(tl_block_object(block, i), visit, context);
-    return block->cells;
+    const size_t cells = block->cells, cell_bytes = block->cell_bytes;
+    uintptr_t object = (uintptr_t)tl_block_object(block, 0);
+    for (size_t i = 0; i < cells; i++, object += cell_bytes) {
+        if (TL_ACQUIRE(map[i]) == TL_CELL_FREE) /* Pairs with enter_in_map. */
+            continue;
+        if (i + AHEAD < cells)
+            __builtin_prefetch((const void *)(object + AHEAD * cell_bytes - sizeof(tl_header)));
+        offer((tl_object *)object, visit, context);
+    }
+    return cells;
 }
 
 static tl_link *after(tl_space *space, const tl_link *link) {

@@ -12,8 +12,14 @@ static void fill_with_nodes(tally_slot *table, size_t count, size_t stride) {
     }
 }
 
+/* Poisoning would keep cells from the short ways of freeing. */
+static void open_unpoisoned(tally_config config) {
+    stage_open(config);
+    stage.heap->space->checked = false;
+}
+
 static tally_slot *open_with_table(size_t count, size_t stride) {
-    stage_open((tally_config){.regions = TALLY_OFF});
+    open_unpoisoned((tally_config){.regions = TALLY_OFF});
     tally_slot *table = stage_array(count * stride);
     set(&stage.a, stage.hub, 0, table);
     fill_with_nodes(table, count, stride);
@@ -115,15 +121,52 @@ static size_t cells_in_use(node *const *objects, size_t count) {
     return used;
 }
 
-/* SOURCES STAY */
-START_TEST(freed_sources_keep_their_cells_until_their_decrements_are_in) {
-    stage_open((tally_config){0});
-    tally_slot *table = stage_array(COUNT);
-    set(&stage.a, stage.hub, 0, table);
-    fill_with_nodes(table, COUNT, 1);
-    node *sources[COUNT];
+/* It hangs from the hub, and is linked by slot 1. */
+static void make_list(node **cells, size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        cells[i] = stage_node();
+        set(&stage.a, i ? cells[i - 1] : stage.hub, !!i, cells[i]);
+    }
+}
+
+/* Each payload hangs from its cell, and the next cell holds it too. The hub keeps every eighth. */
+START_TEST(a_list_frees_its_payloads_and_suspects_those_that_live_on) {
+    enum { KEPT = (COUNT + 7) / 8 };
+    open_unpoisoned((tally_config){.regions = TALLY_OFF});
+    node *cells[COUNT], *payloads[COUNT];
+    tally_slot *table = stage_array(KEPT);
+    set(&stage.a, stage.hub, 1, table);
+    make_list(cells, COUNT);
     for (size_t i = 0; i < COUNT; i++) {
-        sources[i] = tally_load(&table[i]);
+        set(&stage.a, cells[i], 0, payloads[i] = stage_node());
+        set(&stage.a, cells[i], 2, i ? (void *)payloads[i - 1] : stage.hub);
+        if (i % 8 == 0)
+            tally_store(stage.a.m, table, &table[i / 8], payloads[i]);
+    }
+    stage_settle();
+    set(&stage.a, stage.hub, 0, NULL);
+    stage_settle();
+    ck_assert_uint_eq(cells_in_use(cells, COUNT), 0);
+    ck_assert_uint_eq(cells_in_use(payloads, COUNT), KEPT);
+    ck_assert_uint_eq(stage.c->suspects.count, KEPT);
+    ck_assert_uint_eq(stage_collect(), 1 + KEPT);
+    stage_close();
+}
+END_TEST
+
+/* SOURCES STAY, in a table and in a list. */
+START_TEST(freed_sources_keep_their_cells_until_their_decrements_are_in) {
+    open_unpoisoned((tally_config){.region_cap = 1});
+    node *sources[COUNT];
+    tally_slot *table = _i ? NULL : stage_array(COUNT);
+    if (table) {
+        set(&stage.a, stage.hub, 0, table);
+        fill_with_nodes(table, COUNT, 1);
+    } else {
+        make_list(sources, COUNT);
+    }
+    for (size_t i = 0; i < COUNT; i++) {
+        sources[i] = table ? tally_load(&table[i]) : sources[i];
         set(&stage.a, sources[i], 0, stage_node());
     }
     stage_settle();
@@ -133,14 +176,14 @@ START_TEST(freed_sources_keep_their_cells_until_their_decrements_are_in) {
     epoch_answer(&stage.b);
     for (size_t i = 0; i < COUNT; i++)
         set(&stage.b, sources[i], 0, NULL);
-    tally_fill(stage.a.m, table, table, NULL, COUNT);
+    drop_all(table, COUNT, table);
     epoch_finish();
     run_epochs(1);
     ck_assert_uint_eq(stage.c->epochs.in_limbo, COUNT);
     ck_assert_uint_eq(cells_in_use(sources, COUNT), COUNT);
     stage_settle();
     ck_assert_uint_eq(cells_in_use(sources, COUNT), 0);
-    ck_assert_uint_eq(stage_collect(), 1);
+    ck_assert_uint_eq(stage_collect(), !!table);
     stage_close();
 }
 END_TEST
@@ -152,7 +195,8 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, suspects_that_die_in_a_burst_leave_the_queue, 0, 2);
     tcase_add_test(tests, a_work_list_that_cannot_grow_loses_no_death);
     tcase_add_test(tests, a_burst_of_wide_objects_is_freed_in_slices);
-    tcase_add_test(tests, freed_sources_keep_their_cells_until_their_decrements_are_in);
+    tcase_add_test(tests, a_list_frees_its_payloads_and_suspects_those_that_live_on);
+    tcase_add_loop_test(tests, freed_sources_keep_their_cells_until_their_decrements_are_in, 0, 2);
     suite_add_tcase(suite, tests);
     return suite;
 }

@@ -68,6 +68,10 @@ static void *any_target(const entry *fresh, size_t count, node *holder, const ta
     }
 }
 
+static void *nothing_new(node *holder, const tally_slot *holders) {
+    return below(2) ? NULL : below(2) ? holder : tally_load(&holders[below(HOLDERS)]);
+}
+
 static void publish_a_graph(const tally_slot *holders) {
     void *roots[MOST_FRESH] = {0};
     entry fresh[MOST_FRESH];
@@ -79,7 +83,18 @@ static void publish_a_graph(const tally_slot *holders) {
         fresh[i] = make_any();
         roots[i] = fresh[i].object;
     }
+    bool is_list = !below(3); /* Then few edges lead further than the next object. */
     for (const entry *at = fresh; at < fresh + count; at++) {
+        if (is_list && at->end && below(8)) {
+            for (size_t i = at->first; i < at->end; i++)
+                tally_store(stage.a.m, at->object, &at->object[i], nothing_new(holder, holders));
+            const entry *next = at + 1;
+            while (next + 1 < fresh + count && !next->end)
+                next++;
+            tally_store(stage.a.m, at->object, &at->object[at->first],
+                        next < fresh + count ? next->object : NULL);
+            continue;
+        }
         void *popular = below(4) ? NULL : fresh[below(count)].object; /* A wide array fills its count. */
         for (size_t i = at->first; i < at->end; i++)
             tally_store(stage.a.m, at->object, &at->object[i],
@@ -175,11 +190,31 @@ START_TEST(an_object_put_before_another_takes_over_its_anchor) {
 }
 END_TEST
 
+/* A list whose last cell leads back into it, or nowhere. */
+START_TEST(a_list_is_a_region_only_if_it_loops) {
+    enum { LENGTH = 10 };
+    stage_open_paced((tally_config){0});
+    node *last = stage.a.roots[0] = stage_node();
+    for (int i = 1; i < LENGTH; i++) {
+        node *first = stage_node();
+        set(&stage.a, first, 0, stage.a.roots[0]);
+        stage.a.roots[0] = first;
+        if (_i && i == LENGTH / 2)
+            set(&stage.a, last, 0, first);
+    }
+    set(&stage.a, stage.hub, 0, stage.a.roots[0]);
+    ck_assert_uint_eq(stage_collect(), LENGTH);
+    ck_assert_int_eq(!!(tl_header_of((tl_object *)last) & TL_LABELLED), _i);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("publication");
     TCase *tests = tcase_create("publication");
     tcase_add_loop_test(tests, any_private_graph_is_published_with_exact_counts, 0, 8 * TL_COUNT_OF(modes));
     tcase_add_loop_test(tests, an_object_put_before_another_takes_over_its_anchor, 0, 3);
+    tcase_add_loop_test(tests, a_list_is_a_region_only_if_it_loops, 0, 2);
     suite_add_tcase(suite, tests);
     return suite;
 }
