@@ -36,6 +36,11 @@ static uint64_t least_allowance(const tl_collector *c) {
     return tl_max(tl_min(c->heap->options.epoch_bytes / 2, TL_MIB), 32 * TL_KIB);
 }
 
+/* A heap that shrinks may grow back to a size at which it was all in use, before growth counts against it. */
+static uint64_t growth(const tl_collector *c) {
+    return tl_excess(live_bytes(c), tl_max(c->pacing.baseline, c->pacing.proven));
+}
+
 static void place_levels(tl_collector *c, uint64_t done) {
     tl_pace *pace = c->heap->pace;
     uint64_t slack = tl_max(2 * epoch_bytes(c), tl_min(LEAST_SLACK, c->heap->options.heap_limit / 16));
@@ -111,7 +116,7 @@ void tl_pacing_epoch(tl_collector *c) {
 void tl_pacing_epoch_done(tl_collector *c) {
     tl_pacing *pacing = &c->pacing;
     uint64_t bytes = pacing->epoch_pressure - pacing->retired, live = live_bytes(c);
-    bool overdue = live > pacing->baseline + 3 * pacing->allowance / 2;
+    bool overdue = growth(c) > 3 * pacing->allowance / 2;
     /* Freeing takes up to two units of work for each word, and must stay ahead. */
     pacing->free_quota = (int64_t)(bytes / 3 + TL_SLICE);
     pacing->search_quota = (int64_t)(bytes / (overdue ? 4 : 16) + TL_SLICE);
@@ -200,7 +205,7 @@ bool tl_pacing_search_due(tl_collector *c) {
     }
     if (!pacing->unsearched)
         return false;
-    if (live > pacing->baseline + pacing->allowance)
+    if (growth(c) > pacing->allowance)
         return true;
     if (pacing->credit >= 0 && (c->suspects.count > c->heap->options.deletion_queue ||
                                 pacing->epoch_pressure - pacing->search_pressure > LONGEST_WAIT))
@@ -214,6 +219,7 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
     tl_pacing *pacing = &c->pacing;
     uint64_t live = live_bytes(c), now = tl_now();
     uint64_t share = live / 100 * options->growth * (dead < wasted / 64 ? 2 : 1);
+    pacing->proven = dead <= wasted / 64 ? tl_max(live, pacing->proven - pacing->proven / 8) : 0;
     pacing->allowance = tl_max(least_allowance(c), tl_min(wasted * GROWTH_PER_VISIT, share));
     pacing->allowance =
         tl_min(pacing->allowance, tl_max(tl_excess(options->heap_limit, live) / 4, 64 * TL_KIB));

@@ -1,4 +1,5 @@
 /* The collector's shares of work, with its thread played by the test. */
+#include "barriers/pace.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 
@@ -47,6 +48,56 @@ START_TEST(only_regions_that_pay_go_on_being_made) {
 }
 END_TEST
 
+/* A list in which each node has a second edge in, and loses its first. So each is a suspect, and none is
+ * dead. */
+static void grow_suspects(size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        node *fresh = stage_node();
+        set(&stage.a, stage.hub, 1, fresh);
+        set(&stage.a, fresh, 0, get(stage.hub, 0));
+        set(&stage.a, stage.hub, 0, fresh);
+    }
+}
+
+static uint64_t visits(void) {
+    return stage_stat("trial_visits") + stage_stat("marking_visits");
+}
+
+static void open_without_credit(void) {
+    stage_open_paced((tally_config){.regions = TALLY_OFF, .deletion_queue = 1024 * TL_MIB});
+}
+
+START_TEST(a_heap_may_grow_back_to_a_size_that_was_all_in_use) {
+    enum { NODES = 400000 };
+    open_without_credit();
+    grow_suspects(NODES);
+    uint64_t first = visits();
+    ck_assert_uint_gt(first, NODES / 2);
+    tally_fill(stage.a.m, stage.hub, stage.hub->slots, NULL, NODE_SLOTS);
+    ck_assert_uint_eq(stage_collect(), 0);
+    grow_suspects(NODES / 2);
+    ck_assert_uint_eq(visits(), first);
+    stage_close();
+}
+END_TEST
+
+START_TEST(trials_that_keep_giving_way_are_tried_less_often) {
+    enum { NODES = 100000, SEARCHES = 36 };
+    open_without_credit();
+    node *ring = stage_ring(NODES);
+    set(&stage.a, stage.hub, 0, ring);
+    uint64_t before = 0;
+    for (int i = 0; i <= SEARCHES; i++) {
+        ring = get(stage.hub, 0);
+        set(&stage.a, stage.hub, 0, get(ring, 0)); /* The whole ring now hangs from a suspect. */
+        ck_assert_uint_eq(stage_collect(), NODES);
+        before = i ? before : stage_stat("trials");
+    }
+    ck_assert_uint_le(stage_stat("trials") - before, 3);
+    stage_close();
+}
+END_TEST
+
 static bool (*real_work)(tally_heap *heap);
 
 /* A collector that gets a CPU only when a mutator gives one up. */
@@ -74,6 +125,21 @@ START_TEST(the_allocation_after_a_large_charge_is_a_safepoint) {
         ck_assert(tally_charge(stage.a.m, charged, 24 * TL_MIB));
         stage_node();
         ck_assert_uint_gt(stage_stat("wait_ns"), waited);
+    }
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_thread_far_ahead_pays_for_a_burst_in_many_waits) {
+    stage_open_paced((tally_config){.helping = TALLY_OFF});
+    tl_pace *pace = stage.heap->pace;
+    pace->threadless = false; /* So no one does the work. */
+    uint64_t quarter = (pace->stop_at - pace->slow_at) / 4;
+    tl_pace_add(tl_inner(stage.a.m), pace->slow_at - pace->pressure + (_i ? 3 : 1) * quarter);
+    for (int i = 0; i < 8; i++) {
+        uint64_t waited = stage_stat("wait_ns");
+        tally_poll_slow(stage.a.m);
+        ck_assert_int_eq(stage_stat("wait_ns") > waited, _i || !i);
     }
     stage_close();
 }
@@ -108,6 +174,9 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, only_regions_that_pay_go_on_being_made, 0, 2);
     tcase_add_loop_test(tests, mutators_are_slowed_again_as_soon_as_a_late_thread_is_not, 0, 2);
     tcase_add_test(tests, the_allocation_after_a_large_charge_is_a_safepoint);
+    tcase_add_test(tests, a_heap_may_grow_back_to_a_size_that_was_all_in_use);
+    tcase_add_test(tests, trials_that_keep_giving_way_are_tried_less_often);
+    tcase_add_loop_test(tests, a_thread_far_ahead_pays_for_a_burst_in_many_waits, 0, 2);
     suite_add_tcase(suite, tests);
     return suite;
 }

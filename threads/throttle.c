@@ -45,6 +45,10 @@ static uint64_t penalty(const tally_heap *heap, uint64_t debt) {
     return tl_min(each * debt / WAIT_UNIT, tl_max(each, LONGEST_SHORT_WAIT / 4));
 }
 
+static bool is_far_ahead(const tl_pace *pace) {
+    return TL_READ(pace->pressure) > TL_READ(pace->slow_at) / 2 + TL_READ(pace->stop_at) / 2;
+}
+
 static void make_way(tl_mutator *m, uint64_t debt, uint64_t start) {
     tl_pace *pace = m->heap->pace;
     tl_enter_blocking(m);
@@ -79,6 +83,9 @@ void tl_throttle(tl_mutator *m) {
     bool waits = penalty(heap, debt) > tl_now() - start;
     if (waits)
         make_way(m, debt, start);
+    /* One wait cannot pay for a burst, such as a nursery's. Forgiving each would lead on to the long wait. */
+    if (waits && is_far_ahead(pace))
+        m->debt += tl_excess(debt, WAIT_UNIT);
     if (helped || waits)
         tl_paused(m, waits ? NULL : "help", start);
 }
