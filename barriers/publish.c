@@ -1,292 +1,17 @@
 #include "barriers/publish.h"
 
-#include "barriers/pace.h"
-#include "barriers/verify.h"
+#include "barriers/batch.h"
 #include "runtime/scan.h"
 #include "runtime/testing.h"
-
-/* While a batch is gathered, its members borrow bits that only shared objects otherwise use. */
-#define IN_BATCH TL_MEMBER
-#define SCANNED TL_PINNED
-#define SURPLUS TL_SPILLED /* Its count is full, and its anchor's place counts the further edges. */
-#define BORROWED (IN_BATCH | SCANNED | SURPLUS | TL_SPECIAL)
-
-/* A larger region's members do not go in the log itself. */
-#define MOST_LOGGED_MEMBERS 1024
-
-/* How many edges are fetched together, and how far ahead members are. */
-#define BURST 32
-#define AHEAD 16
 
 /* A batch with more edges out than this is not being linked in among a few neighbours. */
 #define MOST_NEIGHBOURS 16
 
-typedef struct edge {
-    tl_object *source, *target;
-} edge;
-
-typedef struct batch {
-    tl_mutator *m;
-    tl_object *holder;         /* What it is being stored into, or NULL if a root holds it. */
-    const tl_object *replaced; /* What that store seems about to overwrite. */
-    tl_object **top;           /* Of the stack of members that are still to scan. It grows down. */
-    size_t more_edges;         /* Among the members, besides those by which they were found. */
-    bool cyclic;               /* One of those leads back to a scanned member, as one does in every cycle. */
-    size_t objects, bytes;     /* Shared so far. */
-    edge edges[BURST];         /* Those whose targets may be private, and are being fetched. */
-} batch;
-
-/* What the scan of a member keeps in registers. */
-typedef struct scanning {
-    batch *batch;
-    const tl_mutator *m;
-    tl_object *source;
-    edge *next;
-} scanning;
-
-/* Enters a finished header. Returns the object's byte in its block's map, for the caller to set. */
-TL_INLINE uint8_t *share(tl_object *object, tl_header header, size_t *bytes) {
-    tl_block *block = tl_block_of(object);
-    uint8_t *byte = tl_own_map_byte(block, object);
-    *bytes += block->own_cell_bytes;
-    block->published++;
-    tl_set_header(object, header);
-    return byte;
-}
-
-TL_INLINE void enter_in_map(uint8_t *byte) {
-    TL_RELEASE(*byte, TL_CELL_SHARED); /* Pairs with the collector's walks. */
-}
-
-static __attribute__((noinline)) void count_again(batch *b, const tl_type *types, tl_object *target,
-                                                  tl_header header) {
-    b->more_edges++;
-    b->cyclic |= header & SCANNED && tl_may_cycle(types, header);
-    if (TL_LIKELY(tl_header_count(header) < TL_COUNT_MAX))
-        header += TL_ONE;
-    else
-        header = tl_header_with_anchor(header, header & SURPLUS ? tl_header_anchor(header) + 1 : 1) | SURPLUS;
-    tl_set_header(target, header);
-}
-
-static __attribute__((noinline)) void log_edge_out(const batch *b, tl_object *source, tl_object *target) {
-    if (target == b->replaced)
-        tl_log_edge(b->m, source, TL_EDGE_INTERPOSED, b->holder, target);
-    else
-        tl_log_edge(b->m, source, b->holder ? 0 : TL_EDGE_FRESH, NULL, target);
-}
-
-/* What the counting of edges keeps in registers. */
-typedef struct counting {
-    const tl_type *types;
-    bool colors;
-    tl_header found;
-} counting;
-
-TL_INLINE counting begin_counting(const tl_mutator *m) {
-    return (counting){m->heap->types.table, m->heap->options.colors, TL_ONE | m->mark};
-}
-
-/* Returns whether the target is a new member. A leaf is in no cycle, so it is none. It is shared at once, and
- * any further edge to it is logged. */
-TL_INLINE bool count_edge(batch *b, const counting *with, tl_object *source, tl_object *target) {
-    tl_header header = tl_header_of(target);
-    if (TL_UNLIKELY(header & (TL_SHARED | IN_BATCH))) {
-        if (!(header & TL_SHARED))
-            count_again(b, with->types, target, header);
-        else if (!tl_is_immortal(header))
-            log_edge_out(b, source, target);
-        return false;
-    }
-    header =
-        tl_header_type(header) | with->found | (tl_header)tl_key(source, with->colors) << TL_ANCHOR_SHIFT;
-    if (tl_is_leaf(with->types, header)) {
-        enter_in_map(share(target, header | TL_SHARED, &b->bytes));
-        b->objects++;
-        return false;
-    }
-    tl_set_header(target, header | IN_BATCH);
-    return true;
-}
-
-static __attribute__((noinline)) void count_edges(batch *b, const edge *end) {
-    const counting with = begin_counting(b->m);
-    tl_object **top = b->top;
-    for (const edge *at = b->edges; at < end; at++)
-        if (count_edge(b, &with, at->source, at->target))
-            *--top = at->target; /* ROOM TO PUBLISH */
-    b->top = top;
-}
-
-/* A list has one member to scan at a time, so there is nothing to fetch ahead. This goes down one from the
- * only member on the stack, for as long as each is a row of slots, of one type, that leads to one more. */
-static __attribute__((noinline)) tl_object **follow_chain(batch *b, tl_object **end) {
-    const counting with = begin_counting(b->m);
-    const tally_mutator *fast = &b->m->fast;
-    tl_object **top = b->top, *const *bottom = top + 1, *source = *top;
-    tl_header header = tl_header_of(source);
-    const tally_type same = tl_header_type(header);
-    const tl_type type = {
-        .shape = with.types[same].shape, .first = with.types[same].first, .count = with.types[same].count};
-    if (type.shape != TL_ROW || type.count > BURST)
-        return end;
-    do {
-        top++;
-        *end++ = source;
-        tl_set_header(source, header | SCANNED);
-        const tally_slot *slots = (const tally_slot *)(const void *)source + type.first;
-        tl_object *next = NULL;
-        for (size_t i = 0; i < type.count; i++) {
-            tl_object *target = tl_decode(&fast->tags, slots[i].private_word);
-            if (target && tally_fast_plainly_shared(fast, target))
-                log_edge_out(b, source, target);
-            else if (target && count_edge(b, &with, source, target))
-                *--top = next = target;
-        }
-        source = next;
-    } while (top + 1 == bottom && tl_header_type(header = tl_header_of(source)) == same);
-    b->top = top;
-    return end;
-}
-
-TL_INLINE void read_edge(tally_slot *slot, void *context) {
-    scanning *s = context;
-    tl_object *target = tl_decode(&s->m->fast.tags, slot->private_word);
-    if (!target)
-        return;
-    if (tally_fast_plainly_shared(&s->m->fast, target)) {
-        log_edge_out(s->batch, s->source, target);
-        return;
-    }
-    __builtin_prefetch((const tl_header *)(const void *)target - 1);
-    *s->next++ = (edge){s->source, target};
-    if (TL_UNLIKELY(s->next == s->batch->edges + BURST)) {
-        count_edges(s->batch, s->next);
-        s->next = s->batch->edges;
-    }
-}
-
-/* Lists the members from `end` on, and returns the list's new end. It shares an array with the stack, and no
- * member is in both. The first `done` slots of the first member have been dealt with. */
-TL_INLINE tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom, size_t done) {
-    tl_mutator *m = b->m;
-    scanning s = {b, m, NULL, b->edges};
-    for (;; done = 0) {
-        if (b->top == bottom) {
-            if (s.next != b->edges)
-                count_edges(b, s.next);
-            s.next = b->edges;
-            if (b->top + 1 == bottom && !m->heap->options.verify)
-                end = follow_chain(b, end);
-            if (b->top == bottom)
-                return end;
-        }
-        *end++ = s.source = *b->top++;
-        tl_header header = tl_header_of(s.source);
-        size_t work = 0;
-        tl_set_header(s.source, header | SCANNED);
-        if (TL_UNLIKELY(m->heap->options.verify))
-            tl_verify_edges(m, s.source);
-        TL_SCAN_HOT_FROM(m->heap->types.table, s.source, header, done, &work, read_edge, s);
-    }
-}
-
-TL_INLINE void account(tl_mutator *m, size_t objects, size_t cell_bytes) {
-    m->objects += objects;
-    m->bytes += cell_bytes - objects * sizeof(tl_header);
-    tl_pace_add(m, cell_bytes);
-}
-
-/* With no cap, as in the paper, any edge joins its ends. With one, only a batch that may be cyclic is worth
- * it. */
-static bool wants_region(const tl_options *options, const batch *b, size_t members) {
-    if (!b->cyclic)
-        return tl_is_uncapped(options) && options->regions && members > 1;
-    return options->regions && members <= options->region_cap;
-}
-
-static void log_region(tl_mutator *m, tl_object **members, size_t count, size_t edges) {
-    if (count <= MOST_LOGGED_MEMBERS) {
-        size_t padded = (count + TL_ENTRY_WORDS - 1) / TL_ENTRY_WORDS * TL_ENTRY_WORDS;
-        void **entry = tl_log_reserve(m, TL_ENTRY_WORDS + padded);
-        entry[0] = (void *)TL_OP_REGION;
-        entry[1] = (void *)edges;
-        entry[2] = (void *)count;
-        entry[padded + 2] = NULL; /* Prefetching takes the members for entries. */
-        memcpy(entry + TL_ENTRY_WORDS, members, count * sizeof(void *));
-        return;
-    }
-    void **copy = tl_malloc(&m->heap->memory, (count + 1) * sizeof(void *));
-    if (!copy)
-        return; /* A region is only a shortcut. */
-    memcpy(copy, members, count * sizeof(void *));
-    copy[count] = NULL;
-    tl_log_operation(m, TL_OP_BIG_REGION, (intptr_t)edges, copy);
-}
-
-static __attribute__((noinline)) size_t share_with_surplus(tl_mutator *m, tl_object *object,
-                                                           tl_header header) {
-    size_t bytes = 0;
-    enter_in_map(
-        share(object, tl_header_with_anchor(header & ~BORROWED, TL_ANCHOR_LOST) | TL_SHARED, &bytes));
-    tl_log_operation(m, TL_OP_TOUCH, tl_header_anchor(header), object);
-    return bytes;
-}
-
-/* Each write to a map waits for the next object's loads. Its address takes long to work out, and a CPU that
- * lets no load pass an earlier store, as some hypervisors insist, would stall on each. */
-TL_INLINE size_t share_members(tl_mutator *m, tl_object *const *member, tl_object *const *end) {
-    size_t bytes = 0;
-    uint8_t none, *unset = &none;
-    for (; member < end; member++) {
-        if (end - member > AHEAD)
-            tl_prefetch_header(member[AHEAD]);
-        tl_header header = tl_header_of(*member);
-        if (TL_UNLIKELY(header & SURPLUS)) {
-            bytes += share_with_surplus(m, *member, header);
-            continue;
-        }
-        uint8_t *byte = share(*member, (header & ~BORROWED) | TL_SHARED, &bytes);
-        enter_in_map(unset);
-        unset = byte;
-    }
-    enter_in_map(unset);
-    return bytes;
-}
-
-TL_INLINE tl_header first_header(const tl_mutator *m, const tl_object *object, const tl_object *holder) {
-    tl_anchor anchor = holder ? tl_key(holder, m->heap->options.colors) : TL_ANCHOR_LOST;
-    return tl_header_type(tl_header_of(object)) | TL_ONE | m->mark | (tl_header)anchor << TL_ANCHOR_SHIFT;
-}
-
-/* For an object that is no leaf. Its first `done` slots have been dealt with. */
-static size_t publish_batch(tl_mutator *m, tl_object *object, size_t done, tl_object *holder,
-                            const tl_object *replaced) {
-    tl_object **members = m->batch.items, **bottom = members + m->batch.capacity;
-    batch b; /* An initializer would clear its edges. */
-    b.m = m;
-    b.holder = holder;
-    b.replaced = replaced;
-    b.more_edges = b.objects = b.bytes = 0;
-    b.cyclic = false;
-    b.top = bottom - 1;
-    *b.top = object;
-    tl_set_header(object, first_header(m, object, holder) | IN_BATCH);
-
-    size_t count = (size_t)(gather(&b, members, bottom, done) - members);
-    size_t bytes = b.bytes + share_members(m, members, members + count);
-    if (TL_UNLIKELY(wants_region(&m->heap->options, &b, count)))
-        log_region(m, members, count, count - 1 + b.more_edges);
-    account(m, b.objects + count, bytes);
-    TL_YIELD("publish");
-    return bytes;
-}
-
 /* For an object whose edges are all dealt with, which took `leaves` others of so many bytes. */
 TL_INLINE size_t publish_alone(tl_mutator *m, tl_object *object, const tl_object *holder, size_t leaves,
                                size_t bytes) {
-    enter_in_map(share(object, first_header(m, object, holder) | TL_SHARED, &bytes));
-    account(m, leaves + 1, bytes);
+    tl_enter_in_map(tl_share(object, tl_first_header(m, object, holder) | TL_SHARED, &bytes));
+    tl_account(m, leaves + 1, bytes);
     TL_YIELD("publish");
     return bytes;
 }
@@ -319,7 +44,7 @@ TL_INLINE size_t publish_flat(tl_mutator *m, tl_object *object, const tl_type *t
         if (!(header & TL_SHARED)) {
             if (!tl_is_leaf(m->heap->types.table, header))
                 break;
-            enter_in_map(share(target, tl_header_type(header) | found, bytes));
+            tl_enter_in_map(tl_share(target, tl_header_type(header) | found, bytes));
             ++*objects;
         } else if (!tl_is_immortal(header)) {
             bool interposed = target == tl_decode(&m->fast.tags, TL_READ(place->private_word));
@@ -334,7 +59,7 @@ static __attribute__((noinline)) void publish_rest(tl_mutator *m, tl_object *obj
                                                    tl_object *holder, const tally_slot *place) {
     const tl_buffer *buffer = m->buffer;
     void *const *entries = m->fast.log_next;
-    publish_batch(m, object, done, holder, tl_decode(&m->fast.tags, TL_READ(place->private_word)));
+    tl_batch_publish(m, object, done, holder, tl_decode(&m->fast.tags, TL_READ(place->private_word)));
     if (m->buffer == buffer && m->fast.log_next > entries &&
         m->fast.log_next - entries <= MOST_NEIGHBOURS * TL_ENTRY_WORDS)
         prefetch_neighbours(entries, m->fast.log_next, holder);
@@ -353,7 +78,7 @@ void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const 
         if (m->fast.log_next - entries > TL_ENTRY_WORDS)
             prefetch_neighbours(entries, m->fast.log_next, source);
         if (done < type->count) {
-            account(m, objects, bytes);
+            tl_account(m, objects, bytes);
             publish_rest(m, object, done, source, slot);
             return;
         }
@@ -364,7 +89,7 @@ void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const 
 size_t tl_publish_rooted(tl_mutator *m, tl_object *object) {
     size_t bytes = tl_is_leaf(m->heap->types.table, tl_header_of(object))
                        ? publish_alone(m, object, NULL, 0, 0)
-                       : publish_batch(m, object, 0, NULL, NULL);
+                       : tl_batch_publish(m, object, 0, NULL, NULL);
     tl_log_operation(m, TL_OP_BIRTH, 0, object);
     return bytes;
 }
@@ -378,8 +103,8 @@ void tl_publish_born(tl_mutator *m, tl_object *object, tl_header header, bool im
     if (header & TL_LARGE)
         bytes = tl_large_of(object)->bytes + sizeof header;
     else
-        enter_in_map(share(object, header, &bytes));
-    account(m, 1, bytes);
+        tl_enter_in_map(tl_share(object, header, &bytes));
+    tl_account(m, 1, bytes);
     if (immortal) {
         size_t piece = tally_fast_piece(object);
         __atomic_or_fetch(&m->heap->immortal_pieces[piece / 64], TL_BIT(piece % 64), __ATOMIC_RELAXED);

@@ -399,13 +399,23 @@ TL_INLINE void tl_unpin(tl_collector *c, tl_object *object) {
         tl_reclaim_zero(c, object, header);
 }
 
-/* Lets a freed object's cell go, as soon as no decrement can look at it. */
-void tl_reclaim_release(tl_collector *c, tl_object *object, tl_header header);
+/* Returns false if the work list cannot grow. */
+bool tl_reclaim_push(tl_collector *c, tl_object *object, tl_chore chore);
+
+/* The chore TL_RECHECK: settles the fate of a noted object whose count reached zero. */
+void tl_reclaim_recheck(tl_collector *c, tl_object *object);
 
 /* Frees doomed objects whose counts are too high to do it. */
 void tl_reclaim_force(tl_collector *c);
 bool tl_reclaim_busy(const tl_collector *c);
 size_t tl_reclaim_step(tl_collector *c);
+
+/* ---- freeing.c ---- */
+
+size_t tl_free_slice(tl_collector *c);
+
+/* Lets a freed object's cell go, as soon as no decrement can look at it. */
+void tl_free_cell(tl_collector *c, tl_object *object, tl_header header);
 
 /* ---- pacing.c ---- */
 

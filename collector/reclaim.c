@@ -1,24 +1,8 @@
-/* Frees objects whose counts are zero, and breaks those that a search found dead: from a work list, in
- * slices. A dead object's slots cannot change, so its edges are taken off at once, with no delay. */
+/* The work list: objects whose counts are zero, and those that a search found dead, which it breaks. */
 #include "collector/burst.h"
+#include "collector/dropping.h"
 #include "collector/notes.h"
 #include "collector/search.h"
-
-/* With no more than this on the work list, there are too few misses to overlap. */
-#define NARROW 6
-
-/* A scan that adds to the dropped edges. */
-typedef struct pipeline {
-    tl_collector *c;
-    tl_dropped *next;
-    tl_anchor key; /* Of the object that is being scanned, as is the label. */
-    tl_label label;
-} pipeline;
-
-/* What a slice has freed. */
-typedef struct frees {
-    size_t objects, bytes, uncounted, swept;
-} frees;
 
 /* A request that fails is slow, so after one the stack makes do until it is empty. */
 static bool reserve(tl_collector *c, size_t more) {
@@ -34,7 +18,7 @@ bool tl_reclaim_grow(tl_collector *c) {
     return reserve(c, TL_BURST);
 }
 
-static bool push(tl_collector *c, tl_object *object, tl_chore chore) {
+bool tl_reclaim_push(tl_collector *c, tl_object *object, tl_chore chore) {
     if (!reserve(c, 1))
         return false;
     c->reclaim.stack.items[c->reclaim.stack.count++] = (uintptr_t)object + chore;
@@ -56,15 +40,15 @@ void tl_reclaim_zero(tl_collector *c, tl_object *object, tl_header header) {
     if (header & (TL_MEMBER | TL_PINNED))
         return; /* Whoever clears the flag comes back here. */
     if (!(header & TL_NOTED)) {
-        c->reclaim.overflowed |= !push(c, object, header & TL_LARGE ? TL_FREE_LARGE : TL_FREE);
+        c->reclaim.overflowed |= !tl_reclaim_push(c, object, header & TL_LARGE ? TL_FREE_LARGE : TL_FREE);
         return;
     }
     keep_for_now(c, object, header);
-    if (!push(c, object, TL_RECHECK))
+    if (!tl_reclaim_push(c, object, TL_RECHECK))
         tl_delay(c, c->epochs.applied, TL_FROM_ROOT, object);
 }
 
-static void recheck(tl_collector *c, tl_object *object) {
+void tl_reclaim_recheck(tl_collector *c, tl_object *object) {
     tl_header header = tl_header_of(object);
     if (tl_count_of(c, object, header) == 1 && !(header & (TL_MEMBER | TL_PINNED))) {
         switch (tl_notes_settle(c, object)) {
@@ -100,103 +84,20 @@ void tl_reclaim_flush(tl_collector *c) {
         tl_decrement(c, left[i]->object, left[i]->key, left[i]->label);
 }
 
-TL_INLINE pipeline open_pipeline(tl_collector *c) {
-    return (pipeline){.c = c, .next = c->reclaim.dropped + c->reclaim.dropped_count};
-}
-
-TL_INLINE void close_pipeline(const pipeline *p) {
-    p->c->reclaim.dropped_count = (size_t)(p->next - p->c->reclaim.dropped);
-}
-
-TL_INLINE void flush(pipeline *p) {
-    close_pipeline(p);
-    tl_reclaim_flush(p->c);
-    p->next = p->c->reclaim.dropped;
-}
-
-/* Returns whether the slot has an edge. */
-TL_INLINE bool add_edge(pipeline *p, const tally_slot *slot) {
-    tl_object *child = tl_slot_object(&p->c->tags, slot);
-    if (!child)
-        return false;
-    if (TL_UNLIKELY(p->next == p->c->reclaim.dropped + TL_BURST))
-        flush(p);
-    *p->next++ = (tl_dropped){child, p->key, p->label};
-    return true;
-}
-
-TL_INLINE void drop_edge(tally_slot *slot, void *context) {
-    add_edge(context, slot);
-}
-
-TL_INLINE void clear_edge(tally_slot *slot, void *context) {
-    if (add_edge(context, slot))
-        TL_WRITE(slot->private_word, NULL);
-}
-
-TL_INLINE void aim(pipeline *p, const tl_object *object, tl_header header) {
-    p->key = tl_key(object, p->c->colors);
-    p->label = tl_label_of(object, header);
-}
-
 void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header) {
     header = tl_unsuspect(c, header) | TL_DOOMED;
     if (!tl_header_count(header)) {
         tl_reclaim_zero(c, object, header);
-    } else if (header & TL_LARGE && push(c, object, TL_BREAK)) {
+    } else if (header & TL_LARGE && tl_reclaim_push(c, object, TL_BREAK)) {
         tl_set_header(object, header | TL_PINNED);
     } else {
-        pipeline p = open_pipeline(c);
-        aim(&p, object, header);
+        tl_dropping p = tl_dropping_open(c);
+        tl_dropping_aim(&p, object, header);
         tl_set_header(object, header);
         size_t work = 0;
-        TL_SCAN_HOT(c->types, object, header, &work, clear_edge, p);
-        close_pipeline(&p);
+        TL_SCAN_HOT(c->types, object, header, &work, tl_clear_edge, p);
+        tl_dropping_close(&p);
     }
-}
-
-void tl_reclaim_release(tl_collector *c, tl_object *object, tl_header header) {
-    if (TL_UNLIKELY(tl_is_pending_source(c, object))) /* SOURCES STAY */
-        tl_limbo_add(c, object);
-    else
-        tl_space_free(c->heap->space, object, header);
-}
-
-TL_INLINE void note_cause(const tl_collector *c, tl_header header, frees *freed) {
-    bool doomed = header & TL_DOOMED;
-    freed->uncounted += doomed;
-    freed->swept += !doomed & tl_is_white(c, header) & !c->search.shading; /* A sweep found its holder. */
-}
-
-/* The object's edges are gone. */
-static void finish_free(tl_collector *c, tl_object *object, tl_header header, frees *freed) {
-    freed->objects++;
-    freed->bytes += tl_object_bytes(object, header);
-    note_cause(c, header, freed);
-    header |= TL_FREED;
-    if (TL_UNLIKELY(header & TL_LABELLED && TL_RULE(REGION_KEEP))) {
-        tl_set_header(object, header);
-        tl_region_member_freed(c, tl_label_of(object, header));
-    } else {
-        tl_set_header(object, header & ~TL_LABELLED);
-        tl_reclaim_release(c, object, header);
-    }
-}
-
-static size_t continue_large(tl_collector *c, pipeline *p, frees *freed) {
-    tl_reclaim *reclaim = &c->reclaim;
-    tl_object *object = reclaim->cursor.object;
-    size_t work = 0;
-    aim(p, object, tl_header_of(object));
-    if (reclaim->chore == TL_FREE_LARGE) {
-        reclaim->exposed |=
-            !tl_may_cycle(c->types, tl_header_of(object)) && !tl_is_leaf(c->types, tl_header_of(object));
-        if (tl_scan_slice(c->types, &reclaim->cursor, &work, drop_edge, p))
-            finish_free(c, object, tl_header_of(object), freed);
-    } else if (tl_scan_slice(c->types, &reclaim->cursor, &work, clear_edge, p)) {
-        tl_unpin(c, object);
-    }
-    return work + TL_AHEAD;
 }
 
 static void find_zero(tl_object *object, tl_header header, void *context) {
@@ -221,187 +122,10 @@ bool tl_reclaim_busy(const tl_collector *c) {
            (reclaim->stack.count || reclaim->cursor.object || reclaim->overflowed || tl_regions_busy(c));
 }
 
-/* Any chore but the freeing of a small object, and any that is half done. */
-static __attribute__((noinline)) size_t do_chore(tl_collector *c, frees *freed) {
-    tl_reclaim *reclaim = &c->reclaim;
-    if (!reclaim->cursor.object) {
-        uintptr_t item = reclaim->stack.items[--reclaim->stack.count];
-        tl_object *object = (tl_object *)(item & ~(uintptr_t)TL_CHORE_MASK);
-        if ((item & TL_CHORE_MASK) == TL_RECHECK) {
-            recheck(c, object);
-            return TL_AHEAD;
-        }
-        reclaim->cursor = (tl_cursor){object, 0};
-        reclaim->chore = item & TL_CHORE_MASK;
-    }
-    pipeline p = open_pipeline(c);
-    size_t work = continue_large(c, &p, freed);
-    flush(&p);
-    return work;
-}
-
-/* Takes small objects that are to be freed off the stack, and fetches them. Returns how many. */
-static size_t take_burst(tl_reclaim *reclaim, tl_object **objects, size_t most) {
-    const uintptr_t *top = reclaim->stack.items + reclaim->stack.count;
-    size_t count = 0;
-    for (most = tl_min(most, reclaim->stack.count); count < most && !(*--top & TL_CHORE_MASK); count++) {
-        objects[count] = (tl_object *)*top;
-        tl_prefetch_start(objects[count]);
-    }
-    reclaim->stack.count -= count;
-    return count;
-}
-
-static TL_COLD void put_back(tl_collector *c, tl_object *const *objects, size_t count) {
-    while (count--)
-        c->reclaim.overflowed |= !push(c, objects[count], TL_FREE);
-}
-
-/* What UNUSUAL_BITS are in the header of an object that needs only its cell freed. */
-#define UNUSUAL_BITS (TL_DOOMED | TL_LABELLED | TL_MARK)
-
-TL_INLINE tl_header usual_bits(const tl_collector *c) {
-    return c->heap->space->checked ? TL_FREED : c->marking.black;
-}
-
-/* Returns the object's byte in its map, for end_cells. */
-TL_INLINE uint8_t *free_cell(tl_space *space, tl_object *object, tl_header header, size_t *bytes) {
-    tl_block *block = tl_block_of(object);
-    tl_set_header(object, header | TL_FREED);
-    *bytes += block->cell_bytes;
-    tl_block_count_freed(space, block);
-    return tl_map_byte(block, object);
-}
-
-/* The maps are written last, so that no load follows a write whose address takes long to work out. */
-TL_INLINE void end_cells(uint8_t *const *map_bytes, size_t cells, size_t bytes, frees *freed) {
-    for (size_t i = 0; i < cells; i++)
-        tl_cell_set_free(map_bytes[i]);
-    freed->objects += cells;
-    freed->bytes += bytes - cells * sizeof(tl_header);
-}
-
-/* Stops after a slice of work. */
-static size_t free_burst(tl_collector *c, tl_object *const *objects, size_t count, frees *freed) {
-    tl_space *space = c->heap->space;
-    const tl_type *types = c->types;
-    const tl_header usual = usual_bits(c);
-    pipeline p = open_pipeline(c);
-    uint8_t *map_bytes[TL_BURST];
-    size_t work = 0, cells = 0, bytes = 0;
-    for (size_t i = 0; i < count; i++, work++) {
-        if (TL_UNLIKELY(work >= TL_SLICE)) {
-            put_back(c, objects + i, count - i);
-            break;
-        }
-        tl_object *object = objects[i];
-        tl_header header = tl_header_of(object);
-        bool stays = false;
-        if (!tl_is_leaf(types, header)) {
-            aim(&p, object, header);
-            c->reclaim.exposed |= !tl_may_cycle(types, header);
-            TL_SCAN_HOT(types, object, header, &work, drop_edge, p);
-            stays = tl_is_pending_source(c, object);
-        }
-        if (TL_UNLIKELY(stays || (header & UNUSUAL_BITS) != usual)) {
-            if (stays || header & TL_LABELLED || space->checked) {
-                finish_free(c, object, header, freed);
-                continue;
-            }
-            note_cause(c, header, freed);
-        }
-        map_bytes[cells++] = free_cell(space, object, header, &bytes);
-    }
-    end_cells(map_bytes, cells, bytes, freed);
-    flush(&p);
-    return work;
-}
-
-/* Cells that were made in turn lie at a short, even stride. */
-TL_INLINE void prefetch_along(uintptr_t previous, uintptr_t address) {
-    uintptr_t stride = address - previous;
-    if (stride + 2 * TL_LINE <= 4 * TL_LINE)
-        tally_fast_prefetch_to_write(address + 2 * TL_AHEAD * stride);
-}
-
-/* A list dies a cell at a time, and a burst for each would cost more than the cell. So while the work list is
- * narrow, one burst goes on through the objects that it kills. Their cells are not reused until it has ended.
- * Returns 0 if the first object is not a plain one. */
-static __attribute__((noinline)) size_t free_chain(tl_collector *c, size_t most, frees *freed) {
-    tl_space *space = c->heap->space;
-    const tl_type *types = c->types;
-    const tl_header usual = usual_bits(c);
-    tl_object *lost[TL_BURST], *cells[TL_BURST];
-    tl_burst burst = tl_burst_begin(c, lost);
-    const uintptr_t *bottom = c->reclaim.stack.items;
-    tl_dropped *left = c->reclaim.dropped;
-    size_t work = 0, count = 0;
-    uintptr_t previous = 0;
-    while (work < most && (size_t)(burst.dead - bottom) - 1 < NARROW && !(burst.dead[-1] & TL_CHORE_MASK)) {
-        tl_object *object = (tl_object *)burst.dead[-1];
-        tl_header header = tl_header_of(object);
-        const tl_type *type = &types[tl_header_type(header)];
-        bool is_row = type->shape == TL_ROW && work + type->count < TL_BURST;
-        if ((header & UNUSUAL_BITS) != usual ||
-            (is_row ? tl_is_pending_source(c, object) : type->shape != TL_LEAF))
-            break;
-        burst.dead--;
-        cells[count++] = object;
-        work++;
-        if (!is_row)
-            continue;
-        prefetch_along(previous, (uintptr_t)object);
-        previous = (uintptr_t)object;
-        c->reclaim.exposed |= !tl_may_cycle(types, header);
-        tl_anchor key = tl_key(object, c->colors);
-        const tally_slot *slots = (const tally_slot *)(const void *)object + type->first;
-        for (size_t i = 0; i < type->count; i++) {
-            tl_object *child = tl_slot_object(&c->tags, &slots[i]);
-            if (child && !tl_burst_decrement(&burst, child, key))
-                *left++ = (tl_dropped){child, key, 0};
-        }
-        work += type->count;
-    }
-    tl_burst_end(c, &burst, lost);
-    c->reclaim.dropped_count = (size_t)(left - c->reclaim.dropped);
-    tl_reclaim_flush(c);
-
-    uint8_t *map_bytes[TL_BURST];
-    size_t bytes = 0;
-    for (size_t i = 0; i < count; i++)
-        map_bytes[i] = free_cell(space, cells[i], tl_header_of(cells[i]), &bytes);
-    end_cells(map_bytes, count, bytes, freed);
-    return work;
-}
-
-static size_t free_slice(tl_collector *c) {
-    tl_reclaim *reclaim = &c->reclaim;
-    frees freed = {0};
-    size_t work = 0;
-    while (work < TL_SLICE && (reclaim->cursor.object || reclaim->stack.count)) {
-        bool narrow = !reclaim->cursor.object && reclaim->stack.count <= NARROW;
-        size_t chained = narrow ? free_chain(c, tl_min(TL_SLICE - work, TL_BURST), &freed) : 0;
-        work += chained;
-        if (chained)
-            continue;
-        tl_object *objects[TL_BURST];
-        size_t count =
-            reclaim->cursor.object ? 0 : take_burst(reclaim, objects, tl_min(TL_SLICE - work, TL_BURST / 2));
-        work += count ? free_burst(c, objects, count, &freed) : do_chore(c, &freed);
-    }
-    reclaim->cramped &= reclaim->stack.count != 0;
-    TL_BUMP(c, live_objects, -freed.objects);
-    TL_BUMP(c, live_bytes, -freed.bytes);
-    TL_BUMP(c, freed_by_count, freed.objects - freed.uncounted - freed.swept);
-    TL_BUMP(c, freed_by_marking, freed.swept);
-    c->marking.dead += freed.swept;
-    return work;
-}
-
 size_t tl_reclaim_step(tl_collector *c) {
     tl_reclaim *reclaim = &c->reclaim;
     if (reclaim->stack.count || reclaim->cursor.object)
-        return free_slice(c);
+        return tl_free_slice(c);
     if (!reclaim->overflowed)
         return tl_regions_step(c);
     reclaim->overflowed = false;

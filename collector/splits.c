@@ -51,7 +51,7 @@ static void unlabel(tl_collector *c, tl_object *object) {
     tl_header header = tl_header_of(object) & ~TL_LABELLED;
     tl_set_header(object, header);
     if (header & TL_FREED)
-        tl_reclaim_release(c, object, header);
+        tl_free_cell(c, object, header);
 }
 
 static uint32_t number_members(tl_collector *c, const tl_region *region, node *nodes) {

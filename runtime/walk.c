@@ -17,7 +17,7 @@ static size_t walk_block(const tl_block *block, tl_object_fn *visit, void *conte
     const size_t cells = block->cells, cell_bytes = block->cell_bytes;
     uintptr_t object = (uintptr_t)tl_block_object(block, 0);
     for (size_t i = 0; i < cells; i++, object += cell_bytes) {
-        if (TL_ACQUIRE(map[i]) == TL_CELL_FREE) /* Pairs with enter_in_map. */
+        if (TL_ACQUIRE(map[i]) == TL_CELL_FREE) /* Pairs with tl_enter_in_map. */
             continue;
         if (i + AHEAD < cells)
             __builtin_prefetch((const void *)(object + AHEAD * cell_bytes - sizeof(tl_header)));

@@ -1,4 +1,4 @@
-/* Counts, and freeing by them: collector/counts.c and collector/reclaim.c. */
+/* Counts, and freeing by them: collector/counts.c, reclaim.c and freeing.c. */
 
 inline increment(object) {
     assert(!HAS(freed | doomed, object));

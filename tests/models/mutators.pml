@@ -1,4 +1,4 @@
-/* What threads do: barriers/store.c, barriers/publish.c, and their side of the handshake.
+/* What threads do: barriers/store.c, publish.c, batch.c, and their side of the handshake.
  *
  * Private objects need no steps of their own. No other thread can see them, and all that a thread could have
  * put in one since its last handshake it still has. So a batch is made up as it is published. */

@@ -1,0 +1,37 @@
+/* The publication of many objects at once, and the steps that it has in common with that of one. */
+#ifndef TL_BATCH_H
+#define TL_BATCH_H
+
+#include "barriers/pace.h"
+
+/* Enters a finished header. Returns the object's byte in its block's map, for the caller to set. */
+TL_INLINE uint8_t *tl_share(tl_object *object, tl_header header, size_t *bytes) {
+    tl_block *block = tl_block_of(object);
+    uint8_t *byte = tl_own_map_byte(block, object);
+    *bytes += block->own_cell_bytes;
+    block->published++;
+    tl_set_header(object, header);
+    return byte;
+}
+
+TL_INLINE void tl_enter_in_map(uint8_t *byte) {
+    TL_RELEASE(*byte, TL_CELL_SHARED); /* Pairs with the collector's walks. */
+}
+
+TL_INLINE void tl_account(tl_mutator *m, size_t objects, size_t cell_bytes) {
+    m->objects += objects;
+    m->bytes += cell_bytes - objects * sizeof(tl_header);
+    tl_pace_add(m, cell_bytes);
+}
+
+TL_INLINE tl_header tl_first_header(const tl_mutator *m, const tl_object *object, const tl_object *holder) {
+    tl_anchor anchor = holder ? tl_key(holder, m->heap->options.colors) : TL_ANCHOR_LOST;
+    return tl_header_type(tl_header_of(object)) | TL_ONE | m->mark | (tl_header)anchor << TL_ANCHOR_SHIFT;
+}
+
+/* For an object that is no leaf. Its first `done` slots have been dealt with. `holder` is what it is being
+ * stored into, or NULL if a root holds it. Returns the bytes published. */
+size_t tl_batch_publish(tl_mutator *m, tl_object *object, size_t done, tl_object *holder,
+                        const tl_object *replaced);
+
+#endif
