@@ -232,7 +232,7 @@ static const setting table[] = {
      "Bytes published or logged that start an epoch"},
     {FIELD(growth), &as_percent, 1, 1000, "a percentage from 1 to 1000", "25",
      "Percent by which the heap may grow between searches for cycles"},
-    {FIELD(region_cap), &as_cap, 1, GIB, "a count from 1 to 1G, or none", "256",
+    {FIELD(region_cap), &as_cap, 1, GIB, "a count from 1 to 1G, or none", "4096",
      "The most objects in a region"},
     {FIELD(deletion_queue), &as_count, 0, GIB, "a count from 0 to 1G", "10000",
      "Suspects that may wait before a trial is due"},
