@@ -32,7 +32,8 @@ void tl_suspect_each(tl_collector *c, tl_object **objects, size_t count) {
     for (size_t i = 0; i < count; i++) {
         tl_header header = tl_header_of(objects[i]);
         objects[kept] = objects[i];
-        kept += !(header & TL_DOOMED) & !!tl_header_count(header) & tl_may_cycle(c->types, header);
+        bool lives = tl_header_count(header), may_cycle = tl_may_cycle(c->types, header);
+        kept += !(header & TL_DOOMED) & lives & may_cycle;
     }
     for (size_t i = 0; i < kept; i++)
         __builtin_prefetch(tl_block_of(objects[i]));
