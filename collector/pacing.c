@@ -113,13 +113,23 @@ void tl_pacing_epoch(tl_collector *c) {
     __atomic_store_n(&pace->epoch_at, pacing->epoch_pressure + epoch_bytes(c), __ATOMIC_SEQ_CST);
 }
 
+/* A trial reads each slot twice, so at 4 it only keeps level with dead cycles of arrays, and at 1 it gains.
+ */
+static uint64_t pressure_per_search_work(const tl_collector *c) {
+    uint64_t grown = growth(c), allowance = c->pacing.allowance;
+    if (grown > tl_max(3 * allowance, live_bytes(c) / 4))
+        return 1;
+    return grown > 3 * allowance / 2 ? 4 : 16;
+}
+
 void tl_pacing_epoch_done(tl_collector *c) {
     tl_pacing *pacing = &c->pacing;
     uint64_t bytes = pacing->epoch_pressure - pacing->retired, live = live_bytes(c);
-    bool overdue = growth(c) > 3 * pacing->allowance / 2;
-    /* Freeing takes up to two units of work for each word, and must stay ahead. */
-    pacing->free_quota = (int64_t)(bytes / 3 + TL_SLICE);
-    pacing->search_quota = (int64_t)(bytes / (overdue ? 4 : 16) + TL_SLICE);
+    /* Freeing takes up to two units of work for each word, and must stay ahead. It must be far ahead while
+     * the next search waits for it, or each would find more than the last. */
+    bool holds_up_search = c->collection.stage == TL_STAGE_DRAIN && !tl_search_running(c);
+    pacing->free_quota = (int64_t)((holds_up_search ? 2 * bytes : bytes / 3) + TL_SLICE);
+    pacing->search_quota = (int64_t)(bytes / pressure_per_search_work(c) + TL_SLICE);
     pacing->free_share = pacing->free_quota;
     pacing->search_share = pacing->search_quota;
     pacing->credit += (int64_t)(bytes / PRESSURE_PER_VISIT);
@@ -219,7 +229,10 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
     tl_pacing *pacing = &c->pacing;
     uint64_t live = live_bytes(c), now = tl_now();
     uint64_t share = live / 100 * options->growth * (dead < wasted / 64 ? 2 : 1);
-    pacing->proven = dead <= wasted / 64 ? tl_max(live, pacing->proven - pacing->proven / 8) : 0;
+    /* The dead are still in `live`, and a few may hold most of it. So only a search that finds none proves
+     * it. */
+    uint64_t faded = pacing->proven - pacing->proven / 8;
+    pacing->proven = dead ? 0 : tl_min(tl_max(wasted ? live : 0, faded), options->heap_limit / 2);
     pacing->allowance = tl_max(least_allowance(c), tl_min(wasted * GROWTH_PER_VISIT, share));
     pacing->allowance =
         tl_min(pacing->allowance, tl_max(tl_excess(options->heap_limit, live) / 4, 64 * TL_KIB));

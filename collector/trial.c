@@ -201,7 +201,10 @@ static void end(tl_collector *c) {
         tl_marking_begin(c);
     } else {
         trial->setbacks = 0;
-        tl_pacing_search_done(c, tl_search_cost(c, visits) - trial->dead, trial->dead);
+        double living = (double)(visits - trial->dead) / (double)tl_max(visits, 1);
+        tl_pacing_search_done(c, (size_t)(living * (double)tl_search_cost(c, visits)), trial->dead);
+        if (trial->abandoned)
+            c->pacing.proven = 0;
     }
 }
 

@@ -81,6 +81,25 @@ START_TEST(a_heap_may_grow_back_to_a_size_that_was_all_in_use) {
 }
 END_TEST
 
+/* Each is one object, so few are dead beside the work of finding them, or beside the living. */
+START_TEST(large_dead_cycles_do_not_pile_up) {
+    enum { SLOTS = 8192, ARRAYS = 32768 };
+    open_without_credit();
+    uint64_t early = 0;
+    for (int i = 0; i < ARRAYS; i++) {
+        early = i == ARRAYS / 2 ? stage_stat("peak_heap_bytes") : early;
+        tally_slot *array = stage_array(SLOTS);
+        tally_store(stage.a.m, array, array, array);
+        if (_i) {
+            tally_fill(stage.a.m, stage.hub, stage.hub->slots, NULL, NODE_SLOTS);
+            grow_suspects(100);
+        }
+    }
+    ck_assert_uint_le(stage_stat("peak_heap_bytes"), tl_min(early + early / 8, 64 * TL_MIB));
+    stage_close();
+}
+END_TEST
+
 START_TEST(trials_that_keep_giving_way_are_tried_less_often) {
     enum { NODES = 100000, SEARCHES = 36 };
     open_without_credit();
@@ -175,6 +194,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, mutators_are_slowed_again_as_soon_as_a_late_thread_is_not, 0, 2);
     tcase_add_test(tests, the_allocation_after_a_large_charge_is_a_safepoint);
     tcase_add_test(tests, a_heap_may_grow_back_to_a_size_that_was_all_in_use);
+    tcase_add_loop_test(tests, large_dead_cycles_do_not_pile_up, 0, 2);
     tcase_add_test(tests, trials_that_keep_giving_way_are_tried_less_often);
     tcase_add_loop_test(tests, a_thread_far_ahead_pays_for_a_burst_in_many_waits, 0, 2);
     suite_add_tcase(suite, tests);
