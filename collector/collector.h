@@ -296,6 +296,7 @@ typedef struct tl_collector {
     pthread_mutex_t world_lock; /* Held while the mutators are. */
     uint64_t audited;           /* The last collection that an audit followed. */
     pthread_t thread;
+    uint32_t starting; /* A futex: the thread is being made, and has not yet come to its loop. */
     bool has_thread, stopping, knows_machine, forked_cleanly;
     tl_link process_link; /* In the list of heaps that fork must look after. */
 } tl_collector;
@@ -466,7 +467,8 @@ void tl_audit(tl_collector *c);
 bool tl_fork_watch(tl_collector *c);
 void tl_fork_forget(tl_collector *c);
 
-/* Around a use of hwloc, which has locks of its own and no fork handlers. */
+/* Around a use of hwloc, or of a sanitizer's allocator. They have locks of their own, and no fork handlers.
+ */
 void tl_fork_postpone(void);
 void tl_fork_allow(void);
 

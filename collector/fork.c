@@ -51,6 +51,12 @@ static void unblock_after_fork(tl_mutator *m) {
     m->forking = false;
 }
 
+/* AddressSanitizer's allocator has no handler for fork, and a thread that is starting holds its locks. */
+static void await_start(tl_collector *c) {
+    while (TL_ACQUIRE(c->starting))
+        tl_futex_wait(&c->starting, 1, TL_FOREVER);
+}
+
 static void before(void) {
     tl_exit_each_own(
         block_for_fork); /* First, since another thread may be forking, and waiting for this one. */
@@ -59,6 +65,7 @@ static void before(void) {
     TL_LIST_EACH (link, &process.collectors) {
         tl_collector *c = collector_at(link);
         c->forked_cleanly = tl_world_hold(c, false, c->heap->options.stall_ms * TL_MS);
+        await_start(c);
     }
     tl_exit_lock();
     TL_LIST_EACH (link, &process.collectors) {
@@ -104,7 +111,7 @@ static void adopt_in_child(tl_collector *c) {
     heap->registry->inherited = true;
     pace->needs_revival |= c->has_thread;
     pace->threadless = true;
-    pace->running = pace->waiters = pace->active = c->lock_waiters = 0;
+    pace->running = pace->waiters = pace->active = c->lock_waiters = c->starting = 0;
     pace->sleep = TL_AWAKE;
     c->has_thread = false;
 

@@ -158,17 +158,31 @@ static bool mutators_cope(const tl_collector *c, uint32_t *offers) {
            TL_READ(pace->collections_wanted) <= TL_READ(pace->collections_done);
 }
 
+static void end_starting(tl_collector *c) {
+    TL_RELEASE(c->starting, 0); /* Pairs with await_start in fork.c. */
+    tl_futex_wake(&c->starting);
+}
+
+static void grow_ahead(tally_heap *heap) {
+    if (!TL_READ(heap->pace->wants_chunk))
+        return;
+    tl_fork_postpone();
+    tl_blocks_grow_ahead(heap);
+    tl_fork_allow();
+}
+
 static void *run(void *context) {
     tl_collector *c = context;
     tl_pace *pace = c->heap->pace;
     (void)pthread_setname_np(pthread_self(), "tally");
+    end_starting(c);
     tl_seat seat = {0};
     for (uint32_t offers = 0; !TL_ACQUIRE(c->stopping);) {
         uint32_t bell = __atomic_load_n(&pace->bell, __ATOMIC_SEQ_CST);
         if (TL_READ(pace->running) && !tl_pace_crowded(c->heap))
             tl_seat_leave(&seat, TL_READ(pace->last_cpu));
         learn_machine(c, &seat);
-        tl_blocks_grow_ahead(c->heap);
+        grow_ahead(c->heap);
         if (mutators_cope(c, &offers)) {
             sleep_until_rung(c, bell, WATCH_NS, false);
             continue;
@@ -197,8 +211,11 @@ bool tl_service_start(tl_collector *c, tally_error *error) {
     for (size_t i = 0; i < TL_COUNT_OF(faults); i++)
         sigdelset(&all, faults[i]);
     pthread_sigmask(SIG_SETMASK, &all, &before);
+    TL_WRITE(c->starting, 1);
     int failure = TL_FAULT("thread") ? EAGAIN : pthread_create(&c->thread, NULL, run, c);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
+    if (failure)
+        end_starting(c);
     c->has_thread = !failure;
     TL_WRITE(c->heap->pace->threadless, !c->has_thread);
     return !failure || tl_fail(error, TALLY_ERROR_SYSTEM, "the collector thread could not be started: %s",

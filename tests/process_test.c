@@ -1,4 +1,5 @@
 /* Tally as a guest: fork, signals, CPUs, other heaps, and what is left when it has gone. */
+#include "collector/collector.h"
 #include "tests/support/embedder.h"
 
 #include <glob.h>
@@ -59,6 +60,7 @@ static void fork_beside_threads(int mode, int forks) {
     worker workers[2];
     for (size_t i = 0; i < COUNT_OF(workers); i++)
         worker_start(&workers[i], keep_storing, table);
+    await(vm.m, vm_stat("threads") == 1 + COUNT_OF(workers)); /* A sanitizer's locks are held until then. */
     while (forks--) {
         size_t before = shared_get(stores);
         await(vm.m, shared_get(stores) > before + 100);
@@ -149,6 +151,30 @@ START_TEST(one_cpu_is_enough_and_affinity_is_never_widened) {
     for (size_t i = 0; i < COUNT_OF(threads); i++) {
         ck_assert_int_eq(sched_getaffinity(threads[i], sizeof found, &found), 0);
         ck_assert(CPU_EQUAL(&found, &one));
+    }
+}
+END_TEST
+
+static bool do_nothing(void) {
+    return true;
+}
+
+static bool had_started;
+
+static void note_start(void) {
+    had_started = !shared_get(vm.heap->collector->starting);
+}
+
+/* On one CPU, the new thread seldom runs until this one waits. Handlers that were added first prepare last.
+ */
+START_TEST(a_fork_waits_for_the_collector_thread_to_start) {
+    keep_to_one_cpu();
+    require(!pthread_atfork(note_start, NULL, NULL));
+    for (int i = 0; i < 20; i++) {
+        vm_open(vm_mode(0));
+        in_child(do_nothing);
+        require(had_started);
+        vm_close();
     }
 }
 END_TEST
@@ -307,6 +333,7 @@ Suite *test_suite(void) {
     TCase *tests = vm_case(suite, "fork", "fork");
     tcase_add_loop_test(tests, a_child_can_allocate_and_collect, 0, VM_MODES);
     tcase_add_test(tests, a_child_does_not_wake_the_finalizer_thread_of_its_parent);
+    tcase_add_test(tests, a_fork_waits_for_the_collector_thread_to_start);
     tests = vm_case(suite, "loader", "fork heavy");
     tcase_add_test(tests, a_child_can_attach_though_the_loader_was_locked);
     tests = vm_case(suite, "many forks", "fork heavy");

@@ -40,8 +40,6 @@ tl_block *tl_blocks_take(tl_mutator *m, unsigned size_class) {
 }
 
 void tl_blocks_grow_ahead(tally_heap *heap) {
-    if (!TL_READ(heap->pace->wants_chunk))
-        return;
     if (runs_low(heap))
         grow(heap, TL_READ(heap->pace->last_cpu), true);
     TL_WRITE(heap->pace->wants_chunk, false);
