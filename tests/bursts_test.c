@@ -101,10 +101,7 @@ START_TEST(a_burst_of_wide_objects_is_freed_in_slices) {
     size_t most = 0;
     for (int epoch = 0; epoch < 4; epoch++) {
         epoch_ask();
-        epoch_answer(&stage.a);
-        epoch_answer(&stage.b);
-        while (stage.c->epochs.phase != TL_BETWEEN)
-            tl_epoch_step(stage.c);
+        epoch_apply();
         while (tl_reclaim_busy(stage.c))
             most = tl_max(most, tl_reclaim_step(stage.c));
     }

@@ -20,10 +20,7 @@ START_TEST(freeing_keeps_up_when_it_has_only_its_share) {
     for (uint64_t epoch = 1; epoch <= 24; epoch++) {
         drop_arrays(slots[_i], TL_MIB / 2);
         epoch_ask();
-        epoch_answer(&stage.a);
-        epoch_answer(&stage.b);
-        while (stage.c->epochs.phase != TL_BETWEEN)
-            tl_epoch_step(stage.c);
+        epoch_apply();
         while (stage.c->pacing.free_quota > 0 && tl_reclaim_busy(stage.c))
             stage.c->pacing.free_quota -= (int64_t)tl_reclaim_step(stage.c);
         if (epoch == 4)

@@ -112,11 +112,15 @@ void epoch_answer(player *who) {
     tally_poll(who->m);
 }
 
-void epoch_finish(void) {
+void epoch_apply(void) {
     epoch_answer(&stage.a);
     epoch_answer(&stage.b);
     while (stage.c->epochs.phase != TL_BETWEEN)
         REQUIRE(tl_epoch_step(stage.c));
+}
+
+void epoch_finish(void) {
+    epoch_apply();
     reclaim();
 }
 

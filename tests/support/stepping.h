@@ -61,6 +61,7 @@ void put_edge(node *into, size_t slot);
 void epoch_ask(void);
 void epoch_answer(player *who);
 void epoch_finish(void);
+void epoch_apply(void); /* As epoch_finish, but it frees nothing. */
 void run_epochs(unsigned count);
 
 /* Enough epochs for all that the mutators did to take effect. */
