@@ -141,7 +141,7 @@ TL_INLINE void read_edge(tally_slot *slot, void *context) {
         log_edge_out(s->batch, s->source, target);
         return;
     }
-    __builtin_prefetch((const tl_header *)(const void *)target - 1);
+    tl_prefetch_header_to_read(target);
     *s->next++ = (edge){s->source, target};
     if (TL_UNLIKELY(s->next == s->batch->edges + BURST)) {
         count_edges(s->batch, s->next);

@@ -98,7 +98,7 @@ static void prefetch_burst(const tl_collector *c, void *const *entries, void *co
         for (size_t i = 0; first == TL_OP_REGION && i < tl_min((size_t)entry[2], 4); i++)
             tl_prefetch_header(entry[TL_ENTRY_WORDS + i]);
         if (first >= TL_OP_LIMIT && entry[2])
-            __builtin_prefetch((const void *)(first - sizeof(tl_header)));
+            tl_prefetch_header_to_read((const tl_object *)first);
     }
 }
 

@@ -432,6 +432,7 @@ void tl_pacing_watch_handshake(tl_collector *c);
 void tl_pacing_handshake_done(tl_collector *c);
 bool tl_pacing_search_due(tl_collector *c);
 void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead);
+void tl_pacing_search_abandoned(tl_collector *c, size_t wasted);
 
 /* How long the collector can sleep if nobody rings. */
 uint64_t tl_pacing_timeout(tl_collector *c);

@@ -113,8 +113,7 @@ void tl_pacing_epoch(tl_collector *c) {
     __atomic_store_n(&pace->epoch_at, pacing->epoch_pressure + epoch_bytes(c), __ATOMIC_SEQ_CST);
 }
 
-/* A trial reads each slot twice, so at 4 it only keeps level with dead cycles of arrays, and at 1 it gains.
- */
+/* A trial reads each slot twice, so 4 at best keeps level with dead cycles of arrays. Only less can gain. */
 static uint64_t pressure_per_search_work(const tl_collector *c) {
     uint64_t grown = growth(c), allowance = c->pacing.allowance;
     if (grown > tl_max(3 * allowance, live_bytes(c) / 4))
@@ -241,6 +240,12 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
     pacing->search_pressure = pacing->epoch_pressure;
     pacing->rest_until = now + (wasted ? 10 * (now - c->search.began) : 0);
     pacing->unsearched |= dead != 0;
+}
+
+/* It found none dead, but that proves nothing. */
+void tl_pacing_search_abandoned(tl_collector *c, size_t wasted) {
+    tl_pacing_search_done(c, wasted, 0);
+    c->pacing.proven = 0;
 }
 
 uint64_t tl_pacing_timeout(tl_collector *c) {

@@ -202,9 +202,11 @@ static void end(tl_collector *c) {
     } else {
         trial->setbacks = 0;
         double living = (double)(visits - trial->dead) / (double)tl_max(visits, 1);
-        tl_pacing_search_done(c, (size_t)(living * (double)tl_search_cost(c, visits)), trial->dead);
+        size_t wasted = (size_t)(living * (double)tl_search_cost(c, visits));
         if (trial->abandoned)
-            c->pacing.proven = 0;
+            tl_pacing_search_abandoned(c, wasted);
+        else
+            tl_pacing_search_done(c, wasted, trial->dead);
     }
 }
 

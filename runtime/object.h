@@ -56,6 +56,11 @@ TL_INLINE void tl_prefetch_header(const tl_object *object) {
     tally_fast_prefetch_to_write((uintptr_t)object - sizeof(tl_header));
 }
 
+/* For a header that may well only be read. */
+TL_INLINE void tl_prefetch_header_to_read(const tl_object *object) {
+    __builtin_prefetch((const void *)((uintptr_t)object - sizeof(tl_header)));
+}
+
 /* The header and the first slots, which may be in the next line. */
 TL_INLINE void tl_prefetch_start(const tl_object *object) {
     tl_prefetch_header(object);

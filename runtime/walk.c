@@ -20,7 +20,7 @@ static size_t walk_block(const tl_block *block, tl_object_fn *visit, void *conte
         if (TL_ACQUIRE(map[i]) == TL_CELL_FREE) /* Pairs with tl_enter_in_map. */
             continue;
         if (i + AHEAD < cells)
-            __builtin_prefetch((const void *)(object + AHEAD * cell_bytes - sizeof(tl_header)));
+            tl_prefetch_header_to_read((const tl_object *)(object + AHEAD * cell_bytes));
         offer((tl_object *)object, visit, context);
     }
     return cells;

@@ -64,13 +64,17 @@ static void resize(tl_mutator *m) {
     set_size(m, bytes);
 }
 
-static void collect(tl_mutator *m, tl_give give) {
+static void pause_to_empty(tl_mutator *m, tl_give give) {
     uint64_t start = tl_now();
     tl_stack_copy(m);
     tl_nursery_empty(m, give);
-    resize(m);
     tl_pace_nudge(m->heap);
     tl_paused(m, NULL, start);
+}
+
+static void collect(tl_mutator *m, tl_give give) {
+    pause_to_empty(m, give);
+    resize(m);
 }
 
 /* Returns whether this was a good moment. */
@@ -83,14 +87,11 @@ static bool collect_early(tl_mutator *m) {
     if (!tl_survivors_seem_few(m, few))
         return false;
 
-    uint64_t start = tl_now();
     m->survivor_bytes = 0;
-    tl_nursery_empty(m, TL_GIVE_UNUSED);
+    pause_to_empty(m, TL_GIVE_UNUSED);
     tl_survivors_judge(m, m->survivor_bytes <= 4 * few);
     m->loss_when_full -= (size_t)(filled * (double)m->loss_when_full / LOSS_MEMORY);
     set_size(m, tl_min(size, MOST_BYTES));
-    tl_pace_nudge(m->heap);
-    tl_paused(m, NULL, start);
     return true;
 }
 
