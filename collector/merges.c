@@ -118,10 +118,11 @@ static void merge_one_by_one(tl_collector *c, tl_object *const *members, size_t 
 }
 
 void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, size_t edges) {
-    if (c->regions.credit <= 0) { /* So that a program that comes to make many is tried again. */
-        tl_regions_earn(c, (int64_t)count * TL_MEMBER_CREDIT / 64);
+    /* A heap that only grows frees nothing to pay for its merges. And with no credit, a program that comes to
+     * make many regions is tried again. */
+    tl_regions_earn(c, (int64_t)count * TL_MEMBER_CREDIT / 64);
+    if (c->regions.credit <= 0)
         return;
-    }
     for (size_t i = 0; i < count; i++)
         tl_prefetch_header(members[i]);
     for (size_t i = 0; i < count; i++) {

@@ -17,6 +17,9 @@
 #define PRESSURE_PER_VISIT 2048
 #define MOST_CREDIT 65536
 
+/* Growth by under 1/SLIGHT_GROWTH is worth no search, however cheap: most new suspects die unaided. */
+#define SLIGHT_GROWTH 64
+
 /* Suspects wait no longer than this much pressure, if a search is paid for. */
 #define LONGEST_WAIT (64 * TL_MIB)
 
@@ -232,7 +235,8 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
      * it. */
     uint64_t faded = pacing->proven - pacing->proven / 8;
     pacing->proven = dead ? 0 : tl_min(tl_max(wasted ? live : 0, faded), options->heap_limit / 2);
-    pacing->allowance = tl_max(least_allowance(c), tl_min(wasted * GROWTH_PER_VISIT, share));
+    uint64_t earned = tl_max(wasted * GROWTH_PER_VISIT, live / SLIGHT_GROWTH);
+    pacing->allowance = tl_max(least_allowance(c), tl_min(earned, share));
     pacing->allowance =
         tl_min(pacing->allowance, tl_max(tl_excess(options->heap_limit, live) / 4, 64 * TL_KIB));
     pacing->baseline = live;

@@ -1,5 +1,6 @@
 /* The collector's shares of work, with its thread played by the test. */
 #include "barriers/pace.h"
+#include "collector/regions.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 
@@ -45,6 +46,26 @@ START_TEST(only_regions_that_pay_go_on_being_made) {
 }
 END_TEST
 
+/* Some rings gain a node once they are shared, which takes a merge. */
+START_TEST(a_heap_that_only_grows_keeps_its_credit_for_regions) {
+    enum { RINGS = 120000, SIZE = 32, MERGES_EVERY = 256 };
+    stage_open_paced((tally_config){.nursery = 4 * TL_MIB}); /* So that few rings are published unfinished. */
+    tally_slot *table = stage.a.roots[0] = stage_array(RINGS);
+    stage.c->regions.credit = 4096 * TL_MEMBER_CREDIT;
+    for (size_t i = 0; i < RINGS; i++) {
+        tally_store(stage.a.m, table, &table[i], stage_ring(SIZE));
+        if (i % MERGES_EVERY == 0) {
+            node *added = stage_node(), *ring = tally_load(&table[i]);
+            set(&stage.a, added, 0, get(ring, 0));
+            set(&stage.a, ring, 0, added);
+        }
+        REQUIRE(stage.c->regions.credit > 0);
+    }
+    ck_assert_uint_ge(stage_stat("region_merges"), RINGS / MERGES_EVERY / 2);
+    stage_close();
+}
+END_TEST
+
 /* A list in which each node has a second edge in, and loses its first. So each is a suspect, and none is
  * dead. */
 static void grow_suspects(size_t count) {
@@ -74,6 +95,25 @@ START_TEST(a_heap_may_grow_back_to_a_size_that_was_all_in_use) {
     ck_assert_uint_eq(stage_collect(), 0);
     grow_suspects(NODES / 2);
     ck_assert_uint_eq(visits(), first);
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_large_heap_is_not_searched_for_slight_growth) {
+    enum { BALLAST = 512, CYCLES = 1024 };
+    open_without_credit();
+    tally_type leaf = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
+    tally_slot *table = stage.a.roots[0] = stage_array(BALLAST);
+    for (size_t i = 0; i < BALLAST; i++)
+        tally_store(stage.a.m, table, &table[i], tally_alloc(stage.a.m, leaf, TL_MIB));
+    stage_collect();
+    uint64_t before = stage_stat("trials");
+    for (int i = 0; i < CYCLES; i++) {
+        node *looped = tally_alloc(stage.a.m, stage.node_type, TL_MIB / 4);
+        set(&stage.a, looped, 0, looped);
+    }
+    ck_assert_uint_le(stage_stat("trials") - before, CYCLES / 32);
+    ck_assert_uint_gt(stage_stat("freed_by_trial"), CYCLES / 2);
     stage_close();
 }
 END_TEST
@@ -192,6 +232,8 @@ Suite *test_suite(void) {
     tcase_add_test(tests, the_allocation_after_a_large_charge_is_a_safepoint);
     tcase_add_test(tests, a_heap_may_grow_back_to_a_size_that_was_all_in_use);
     tcase_add_loop_test(tests, large_dead_cycles_do_not_pile_up, 0, 2);
+    tcase_add_test(tests, a_heap_that_only_grows_keeps_its_credit_for_regions);
+    tcase_add_test(tests, a_large_heap_is_not_searched_for_slight_growth);
     tcase_add_test(tests, trials_that_keep_giving_way_are_tried_less_often);
     tcase_add_loop_test(tests, a_thread_far_ahead_pays_for_a_burst_in_many_waits, 0, 2);
     suite_add_tcase(suite, tests);
