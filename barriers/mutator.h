@@ -46,6 +46,7 @@ typedef struct tl_mutator {
     /* The thread's: its nursery. */
     size_t nursery_bytes; /* What it may allocate between two emptyings. */
     size_t offered_bytes, offered_cells;
+    uint64_t emptied_at;
     size_t root_count;     /* At the last emptying. */
     size_t survivor_bytes; /* Published from roots since the nursery was last resized. */
     size_t loss_when_full; /* What that has lately been for a full nursery, if its size is the default. */
@@ -53,8 +54,9 @@ typedef struct tl_mutator {
     tl_objects born;         /* When the heap is checked: every private object. */
     TL_VECTOR(void *) words; /* For conservative scans: a copy of the C stack. */
     void *stack_low, *stack_high;
-    bool served;  /* The collector is acting for it. */
-    bool blocked; /* As `state` says, but only its own thread uses this. */
+    bool served;   /* The collector is acting for it. */
+    bool blocked;  /* As `state` says, but only its own thread uses this. */
+    bool puts_off; /* Its answer to the handshake. */
     bool in_finalizer, in_callback, forking;
     bool withholds; /* The inline path's spans are in `withheld`. */
     tl_bin bins[TL_CLASSES];

@@ -183,9 +183,19 @@ static void warn_of_laggards(tl_collector *c, uint64_t waited) {
     tl_pace_announce(c->heap->pace);
 }
 
+/* Whether a thread is waiting for this epoch, or is being slowed for want of the next. */
+static bool is_awaited(const tl_collector *c) {
+    const tl_pace *pace = c->heap->pace;
+    return TL_READ(pace->collections_wanted) > TL_READ(pace->collections_done) ||
+           TL_READ(c->heap->registry->held) ||
+           TL_READ(pace->pressure) > tl_max(pace->slow_at, pace->epoch_at);
+}
+
 void tl_pacing_watch_handshake(tl_collector *c) {
     tl_pacing *pacing = &c->pacing;
     uint64_t waited = tl_now() - c->epochs.began;
+    if (c->heap->registry->patient && (waited >= TL_PATIENCE_NS || is_awaited(c)))
+        tl_handshake_insist(c->heap);
     pacing->stalled |= waited >= grace(c);
     if (pacing->stalled && !TL_READ(c->heap->pace->excused)) {
         TL_WRITE(c->heap->pace->excused, true);
@@ -257,7 +267,9 @@ uint64_t tl_pacing_timeout(tl_collector *c) {
     const tl_options *options = &c->heap->options;
     uint64_t deadline = TL_FOREVER;
     if (c->epochs.phase == TL_ASKING) {
-        if (!pacing->warned)
+        if (c->heap->registry->patient)
+            deadline = c->epochs.began + TL_PATIENCE_NS;
+        else if (!pacing->warned)
             deadline = c->epochs.began + (pacing->stalled ? options->stall_ms * TL_MS : grace(c));
     } else if (timer_runs(c)) {
         deadline = c->epochs.began + TL_TIMER_NS;

@@ -96,7 +96,8 @@ static const char *const points[] = {"acknowledge",    "between a store and its 
                                      "read a member",  "split",
                                      "stamp",          "unblock",
                                      "veto",           "between calls",
-                                     "between steps"};
+                                     "between steps",  "put an answer off",
+                                     "ask again"};
 
 START_TEST(the_others_go_on_while_one_is_stalled) {
     const scheduler_trace *trace = &progress->trace;

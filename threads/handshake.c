@@ -34,6 +34,7 @@ static void answer(tl_mutator *m, uint64_t state) {
     tally_heap *heap = m->heap;
     uint64_t cpu = thread_cpu_ns();
     m->epoch = epoch_of(state) - 1;
+    m->puts_off = false;
     if (!(state & TL_DETACHED)) {
         tl_nursery_empty(m, m->served || TL_READ(heap->pace->tight) ? TL_GIVE_ALL : TL_GIVE_FULL);
         tl_nursery_report(m);
@@ -54,6 +55,14 @@ static void answer_for_itself(tl_mutator *m, uint64_t state) {
     if (!__atomic_sub_fetch(&m->heap->registry->unanswered, 1, __ATOMIC_ACQ_REL))
         tl_pace_ring(m->heap, false);
     tl_paused(m, "handshake", start);
+}
+
+/* ASKED AGAIN */
+static bool puts_answer_off(tl_mutator *m) {
+    m->puts_off = TL_READ(m->heap->registry->patient) && tl_nursery_is_heavy(m) &&
+                  (m->puts_off || tl_nursery_fills_within(m, TL_PATIENCE_NS));
+    TL_YIELD("put an answer off");
+    return m->puts_off;
 }
 
 static void enter_blocked(tl_mutator *m, uint64_t flags) {
@@ -125,7 +134,7 @@ void tl_safepoint(tl_mutator *m) {
         if (TL_ACQUIRE(m->heap->registry->held)) {
             tl_enter_blocking(m);
             tl_leave_blocking(m);
-        } else {
+        } else if (!puts_answer_off(m)) {
             answer_for_itself(m, state);
         }
     }
@@ -158,6 +167,7 @@ void tl_handshake_ask(tally_heap *heap, tl_header mark, bool everyone) {
     pthread_mutex_lock(&registry->lock);
     registry->epoch++;
     registry->mark = mark;
+    TL_WRITE(registry->patient, !TL_READ(heap->pace->threadless)); /* Or none might come to insist. */
     uint64_t begun = registry->epoch << TL_EPOCH_SHIFT | (mark ? TL_MARKS : 0);
     TL_LIST_EACH (link, &registry->mutators) {
         tl_mutator *m = TL_CONTAINER(link, tl_mutator, link);
@@ -176,6 +186,16 @@ void tl_handshake_ask(tally_heap *heap, tl_header mark, bool everyone) {
         }
     }
     pthread_mutex_unlock(&registry->lock);
+}
+
+void tl_handshake_insist(tally_heap *heap) {
+    tl_registry *registry = heap->registry;
+    TL_WRITE(registry->patient, false);
+    TL_LIST_EACH (link, &registry->asked) {
+        tl_mutator *m = TL_CONTAINER(link, tl_mutator, epoch_link);
+        TL_YIELD("ask again");
+        TL_RELEASE(m->fast.poll, 1); /* Pairs with tl_safepoint. */
+    }
 }
 
 static bool serve(tl_mutator *m, uint64_t state) {

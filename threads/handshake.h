@@ -4,12 +4,19 @@
  * setting TL_ASKED. A running thread answers at its next safepoint, and waits for nobody. For a blocked
  * thread the collector answers, holding `serving`, and that report stands until the thread runs again.
  *
+ * ASKED AGAIN. While the collector is patient, a thread with much in its nursery puts its answer off until
+ * that is next emptied, and its poll flag is clear meanwhile. Both that emptying and the end of the patience
+ * set the flag again, so the answer needs no more allocation to come.
+ *
  * ONE ACTOR. Only a mutator's own thread clears TL_BLOCKED, and never while TL_SERVING is set. Only the
  * collector sets TL_SERVING, and only while TL_BLOCKED is set. So one of them at a time uses the mutator. */
 #ifndef TL_HANDSHAKE_H
 #define TL_HANDSHAKE_H
 
 #include "barriers/mutator.h"
+
+/* How long threads may put their answers off. */
+#define TL_PATIENCE_NS (5 * TL_MS)
 
 enum {
     TL_BLOCKED = 1,
@@ -37,6 +44,7 @@ typedef struct tl_registry {
 
     uint32_t held;       /* A futex. While it is set, each thread that is asked blocks, and none runs on. */
     uint32_t unanswered; /* Whoever brings it to zero rings. */
+    bool patient;        /* See ASKED AGAIN. The collector writes it, and then the poll flags. */
 
     /* The collector's. */
     tl_link asked, answered;
@@ -67,6 +75,9 @@ void tl_paused(tl_mutator *m, const char *what, uint64_t start);
 
 /* Begins the next epoch. Standing reports are renewed only if `everyone` is set. */
 void tl_handshake_ask(tally_heap *heap, tl_header mark, bool everyone);
+
+/* Ends the patience with which a handshake begins. */
+void tl_handshake_insist(tally_heap *heap);
 
 /* Answers for one blocked thread, and returns false if none needed it. The handshake is over when `asked` is
  * empty. Those who took part are then in `answered`. */

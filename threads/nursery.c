@@ -25,6 +25,9 @@
 /* Early emptyings hide what a full one loses, so that figure fades over this many nurseries. */
 #define LOSS_MEMORY 64
 
+/* If all of this much survives, publishing it takes about a quarter of a millisecond. */
+#define HEAVY_BYTES (512 * TL_KIB)
+
 static bool next_block(tl_mutator *m, unsigned size_class) {
     tl_bin *bin = &m->bins[size_class];
     tl_block **next = bin->current ? &bin->current->next_owned : &bin->first;
@@ -64,10 +67,21 @@ static void resize(tl_mutator *m) {
     set_size(m, bytes);
 }
 
+bool tl_nursery_is_heavy(const tl_mutator *m) {
+    return m->offered_bytes > HEAVY_BYTES && m->loss_when_full > m->nursery_bytes / LOSS_WORTH_AVOIDING;
+}
+
+bool tl_nursery_fills_within(const tl_mutator *m, uint64_t ns) {
+    double left = (double)tl_excess(m->nursery_bytes, m->offered_bytes);
+    return (double)(tl_now() - m->emptied_at) * left <= (double)ns * (double)m->offered_bytes;
+}
+
 static void pause_to_empty(tl_mutator *m, tl_give give) {
     uint64_t start = tl_now();
     tl_stack_copy(m);
     tl_nursery_empty(m, give);
+    if (m->puts_off) /* ASKED AGAIN */
+        TL_WRITE(m->fast.poll, 1);
     tl_pace_nudge(m->heap);
     tl_paused(m, NULL, start);
 }
@@ -190,6 +204,7 @@ void tl_nursery_empty(tl_mutator *m, tl_give give) {
             rewind_bin(m, &m->bins[i], give, &given);
     memset(m->fast.spans, 0, sizeof m->fast.spans);
     m->offered_bytes = m->offered_cells = 0;
+    m->emptied_at = tl_now();
     tl_host_release(m->heap);
     tl_space_give(m->heap->space, given);
     if (given && tl_space_wants_filing(m->heap->space))

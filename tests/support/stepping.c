@@ -109,6 +109,7 @@ void epoch_ask(void) {
 }
 
 void epoch_answer(player *who) {
+    tl_handshake_insist(stage.heap);
     tally_poll(who->m);
 }
 
