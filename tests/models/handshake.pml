@@ -6,8 +6,8 @@
 #define SIZES(X) X(epochs) X(holds)
 #define RULES(X) \
     X(no_serving_wait) X(no_claim_exchange) X(no_ask_exchange) X(no_standing_clear) X(no_catch_up) \
-    X(no_clear_first) X(no_poll_after_hold) X(no_hold_recheck)
-#define WITNESSES(X) X(witness_served) X(witness_passed_over) X(witness_freed)
+    X(no_clear_first) X(no_poll_after_hold) X(no_hold_recheck) X(no_ask_again) X(no_insist_first)
+#define WITNESSES(X) X(witness_served) X(witness_passed_over) X(witness_freed) X(witness_put_off)
 #define SETTINGS(X) SIZES(X) RULES(X) WITNESSES(X)
 SETTINGS(DECLARE)
 
@@ -21,7 +21,7 @@ SETTINGS(DECLARE)
 
 /* The registry, and the mutator. */
 byte epoch, mark, unanswered;
-bit attached, held, poll, serving;
+bit attached, held, patient, poll, puts_off, serving;
 short state;
 byte own_epoch, own_mark;
 
@@ -35,7 +35,7 @@ bit world_is_held, gone;
 
 inline answer(word) {
     atomic { actors++; assert(actors == 1) } /* ONE ACTOR */
-    atomic { oldest = 0; own_epoch = EPOCH_OF(word); own_mark = word & MARKS; actors-- }
+    atomic { oldest = 0; puts_off = 0; own_epoch = EPOCH_OF(word); own_mark = word & MARKS; actors-- }
 }
 
 inline enter_blocked(flags) {
@@ -78,9 +78,12 @@ inline safepoint() {
             enter_blocked(0);
             leave_blocking()
         OTHERWISE
-            answer(word);
-            state = state & ~ASKED;
-            atomic { assert(unanswered > 0); unanswered-- }
+            if
+            :: atomic { patient -> puts_off = 1; assert(!witness_put_off) } /* Its nursery is heavy. */
+            :: answer(word);
+               state = state & ~ASKED;
+               atomic { assert(unanswered > 0); unanswered-- }
+            fi
         fi
     END;
     word = 0
@@ -92,7 +95,7 @@ inline use_the_heap() {
         assert(actors == 0 && !world_is_held);
         assert(own_epoch + 1 > gathered && own_epoch <= epoch);
         assert(own_epoch < epoch || own_mark == mark);      /* After its handshake it publishes black. */
-        assert(!(state & ASKED) || poll || flag_is_due);    /* Its next poll answers. */
+        assert(!(state & ASKED) || poll || flag_is_due || puts_off && patient); /* ASKED AGAIN */
         WHEN(!oldest) oldest = own_epoch + 1 END
     }
 }
@@ -104,6 +107,7 @@ proctype thread() {
     do
     :: use_the_heap()
     :: safepoint()
+    :: puts_off -> poll = 1 /* It has emptied its nursery. */
     :: enter_blocked(0); leave_blocking()
     :: oldest = 0; enter_blocked(DETACHED); break
     od
@@ -114,6 +118,7 @@ inline ask() {
     atomic {
         if :: everyone = 1; mark = mark ^ MARKS :: everyone = 0 fi;
         epoch++;
+        patient = 1;
         was_asked = 0;
         listed = attached && !gone;
         word = state
@@ -136,6 +141,12 @@ inline ask() {
         }
     od;
     atomic { WHEN(was_asked) poll = 1 END; flag_is_due = 0 }
+}
+
+inline insist() {
+    WHEN(no_insist_first) poll = 1 END;
+    atomic { patient = 0; flag_is_due = 1 }
+    atomic { WHEN(was_asked && !no_ask_again && !no_insist_first) poll = 1 END; flag_is_due = 0 }
 }
 
 inline serve() {
@@ -162,6 +173,7 @@ proctype collector() {
         ask();
         do
         :: held = 0 /* The holder may run out of time. */
+        :: patient -> insist()
         :: word = state;
            WHEN(!was_asked || !(word & ASKED)) break END;
            WHEN(word & BLOCKED) serve(); WHEN(claimed) break END END
