@@ -123,7 +123,7 @@ static tl_buffer *obtain(tl_mutator *m) {
             return buffer;
         /* A BUFFER EACH: one is queued, or about to be. Have an epoch soon too, to drain the decrements. */
         TL_WRITE(heap->pace->starved, true);
-        TL_WRITE(m->fast.poll, 1);
+        tl_raise_poll(m);
         heap->pace->apply_logs(m);
     }
 }

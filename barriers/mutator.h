@@ -119,4 +119,10 @@ TL_INLINE void *tl_encode(const tally_heap *heap, void *object) {
     return object ? (void *)((uintptr_t)object | heap->options.reference_tag) : NULL;
 }
 
+/* Sends the thread's next poll to tl_safepoint, with which this pairs. A plain store would cut that off from
+ * an earlier raising by another thread, and so from what that thread wrote before it. */
+static inline void tl_raise_poll(tl_mutator *m) {
+    __atomic_fetch_or(&m->fast.poll, 1, __ATOMIC_RELEASE);
+}
+
 #endif

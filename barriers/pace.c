@@ -46,7 +46,7 @@ void tl_pace_report(tl_mutator *m) {
         tl_pace_ring(heap, false);
     if (pressure > TL_READ(pace->slow_at) || (tl_pace_crowded(heap) && tl_pace_work_due(pace))) {
         m->debt += bytes;
-        TL_WRITE(m->fast.poll, 1);
+        tl_raise_poll(m);
     }
 }
 

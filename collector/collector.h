@@ -232,6 +232,7 @@ typedef struct tl_pacing {
     int64_t free_quota, search_quota; /* Work that comes before the next epoch. */
     int64_t free_share, search_share; /* What those were when the last epoch ended. */
     unsigned unsettled;               /* Epochs to go before the heap is at rest. */
+    uint64_t insisted;                /* When it last ran out of patience with a handshake. */
     bool stalled, warned;
     uint64_t last_change, last_trim;
     bool trimmed;   /* Since the last change. */

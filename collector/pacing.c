@@ -178,7 +178,7 @@ static void warn_of_laggards(tl_collector *c, uint64_t waited) {
      * epoch. */
     pthread_mutex_lock(&registry->lock);
     TL_LIST_EACH (link, &registry->mutators)
-        TL_WRITE(TL_CONTAINER(link, tl_mutator, link)->fast.poll, 1);
+        tl_raise_poll(TL_CONTAINER(link, tl_mutator, link));
     pthread_mutex_unlock(&registry->lock);
     tl_pace_announce(c->heap->pace);
 }
@@ -186,16 +186,27 @@ static void warn_of_laggards(tl_collector *c, uint64_t waited) {
 /* Whether a thread is waiting for this epoch, or is being slowed for want of the next. */
 static bool is_awaited(const tl_collector *c) {
     const tl_pace *pace = c->heap->pace;
+    uint64_t pressure = TL_READ(pace->pressure);
     return TL_READ(pace->collections_wanted) > TL_READ(pace->collections_done) ||
-           TL_READ(c->heap->registry->held) ||
-           TL_READ(pace->pressure) > tl_max(pace->slow_at, pace->epoch_at);
+           TL_READ(c->heap->registry->held) || pressure >= pace->stop_at ||
+           pressure > tl_max(pace->slow_at, pace->epoch_at);
+}
+
+/* A thread is not late for as long as it may put its answer off. */
+static uint64_t answers_due(const tl_collector *c) {
+    return tl_max(c->epochs.began, c->pacing.insisted);
 }
 
 void tl_pacing_watch_handshake(tl_collector *c) {
     tl_pacing *pacing = &c->pacing;
-    uint64_t waited = tl_now() - c->epochs.began;
-    if (c->heap->registry->patient && (waited >= TL_PATIENCE_NS || is_awaited(c)))
+    uint64_t now = tl_now();
+    if (c->heap->registry->patient) {
+        if (now - c->epochs.began < TL_PATIENCE_NS && !is_awaited(c))
+            return;
         tl_handshake_insist(c->heap);
+        pacing->insisted = now;
+    }
+    uint64_t waited = now - answers_due(c);
     pacing->stalled |= waited >= grace(c);
     if (pacing->stalled && !TL_READ(c->heap->pace->excused)) {
         TL_WRITE(c->heap->pace->excused, true);
@@ -270,7 +281,7 @@ uint64_t tl_pacing_timeout(tl_collector *c) {
         if (c->heap->registry->patient)
             deadline = c->epochs.began + TL_PATIENCE_NS;
         else if (!pacing->warned)
-            deadline = c->epochs.began + (pacing->stalled ? options->stall_ms * TL_MS : grace(c));
+            deadline = answers_due(c) + (pacing->stalled ? options->stall_ms * TL_MS : grace(c));
     } else if (timer_runs(c)) {
         deadline = c->epochs.began + TL_TIMER_NS;
     } else if (waits_for_rest(c)) {

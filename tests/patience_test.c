@@ -98,16 +98,48 @@ START_TEST(a_thread_that_only_polls_is_asked_again) {
 }
 END_TEST
 
+START_TEST(the_collector_is_rung_once_to_set_its_timer) {
+    open_with_a_ring(NODES_IN_MIB);
+    epoch_ask();
+    uint32_t bell = stage.heap->pace->bell;
+    for (int i = 0; i < 2; i++) {
+        tally_poll_slow(stage.a.m);
+        ck_assert_uint_eq(stage.heap->pace->bell, bell + 1);
+    }
+    close_with_the_ring_whole(NODES_IN_MIB);
+}
+END_TEST
+
+START_TEST(a_collector_that_comes_late_blames_no_thread) {
+    open_with_a_ring(NODES_IN_MIB);
+    ask();
+    while (tl_now() - stage.c->epochs.began < stage.heap->options.stall_ms * TL_MS)
+        continue;
+    tl_epoch_step(stage.c);
+    tl_epoch_step(stage.c);
+    ck_assert(!stage.heap->registry->patient && !has_answered());
+    ck_assert(!stage.c->pacing.warned && !stage.heap->pace->excused);
+    close_with_the_ring_whole(NODES_IN_MIB);
+}
+END_TEST
+
 START_TEST(there_is_no_patience_while_another_thread_waits) {
     open_with_a_ring(NODES_IN_MIB);
     tl_pace *pace = stage.heap->pace;
     ask();
     ck_assert(!has_answered());
-    if (_i)
+    uint64_t pressure = pace->pressure;
+    if (_i == 0) {
         tl_pace_request(stage.heap);
-    else
+    } else if (_i == 1) {
         pace->pressure = pace->slow_at + pace->epoch_at;
+        pace->stop_at = 2 * pace->pressure;
+    } else { /* As after a burst. */
+        pace->pressure = pace->stop_at;
+        pace->epoch_at = 2 * pace->pressure;
+    }
     tl_epoch_step(stage.c);
+    pace->pressure = pressure; /* Or this thread, the only one, would be made to wait. */
     tally_poll(stage.a.m);
     ck_assert(has_answered());
     close_with_the_ring_whole(NODES_IN_MIB);
@@ -150,7 +182,9 @@ Suite *test_suite(void) {
     tcase_add_test(tests, so_is_any_when_the_collector_has_no_thread);
     tcase_add_test(tests, a_heavy_one_is_answered_for_after_its_own_emptying);
     tcase_add_test(tests, a_thread_that_only_polls_is_asked_again);
-    tcase_add_loop_test(tests, there_is_no_patience_while_another_thread_waits, 0, 2);
+    tcase_add_test(tests, the_collector_is_rung_once_to_set_its_timer);
+    tcase_add_test(tests, a_collector_that_comes_late_blames_no_thread);
+    tcase_add_loop_test(tests, there_is_no_patience_while_another_thread_waits, 0, 3);
     tcase_add_test(tests, patience_that_ends_as_a_thread_decides_is_noticed);
     tcase_add_test(tests, a_thread_that_blocks_meanwhile_is_served);
     suite_add_tcase(suite, tests);

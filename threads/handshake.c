@@ -59,9 +59,12 @@ static void answer_for_itself(tl_mutator *m, uint64_t state) {
 
 /* ASKED AGAIN */
 static bool puts_answer_off(tl_mutator *m) {
+    bool already = m->puts_off;
     m->puts_off = TL_READ(m->heap->registry->patient) && tl_nursery_is_heavy(m) &&
-                  (m->puts_off || tl_nursery_fills_within(m, TL_PATIENCE_NS));
+                  (already || tl_nursery_fills_within(m, TL_PATIENCE_NS));
     TL_YIELD("put an answer off");
+    if (m->puts_off && !already) /* If a helping mutator asked, the collector thread has no timer for this. */
+        tl_pace_ring(m->heap, true);
     return m->puts_off;
 }
 
@@ -96,7 +99,7 @@ static void leave_blocked(tl_mutator *m) {
     /* A standing report has answered every epoch that passed it over. */
     m->epoch = epoch_of(state) - (state & TL_ASKED ? 1 : 0);
     if (state & TL_ASKED) /* It may have cleared the flag, and then blocked instead of answering. */
-        TL_WRITE(m->fast.poll, 1);
+        tl_raise_poll(m);
     m->blocked = false;
     TL_ADD(m->heap->pace->running, 1);
     tl_host_acquire(m->heap);
@@ -126,7 +129,7 @@ void tl_leave_blocking(tl_mutator *m) {
 }
 
 void tl_safepoint(tl_mutator *m) {
-    /* An exchange, so that the flag is clear before the state is read. Pairs with tl_handshake_ask. */
+    /* An exchange, so that the flag is clear before the state is read. Pairs with tl_raise_poll. */
     if (TL_READ(m->fast.poll))
         (void)__atomic_exchange_n(&m->fast.poll, 0, __ATOMIC_ACQ_REL);
     uint64_t state = TL_ACQUIRE(m->state);
@@ -182,7 +185,7 @@ void tl_handshake_ask(tally_heap *heap, tl_header mark, bool everyone) {
         } while (!TL_CAS(m->state, &state, next));
         if (counted) {
             tl_list_push_back(&registry->asked, &m->epoch_link);
-            TL_RELEASE(m->fast.poll, 1);
+            tl_raise_poll(m);
         }
     }
     pthread_mutex_unlock(&registry->lock);
@@ -194,7 +197,7 @@ void tl_handshake_insist(tally_heap *heap) {
     TL_LIST_EACH (link, &registry->asked) {
         tl_mutator *m = TL_CONTAINER(link, tl_mutator, epoch_link);
         TL_YIELD("ask again");
-        TL_RELEASE(m->fast.poll, 1); /* Pairs with tl_safepoint. */
+        tl_raise_poll(m);
     }
 }
 

@@ -1,7 +1,7 @@
 /* Who is attached, and the ragged handshake.
  *
  * A mutator's state is one word: flags, and the last epoch that the collector began. The collector asks by
- * setting TL_ASKED. A running thread answers at its next safepoint, and waits for nobody. For a blocked
+ * setting TL_ASKED. A running thread answers at a safepoint, and waits for nobody. For a blocked
  * thread the collector answers, holding `serving`, and that report stands until the thread runs again.
  *
  * ASKED AGAIN. While the collector is patient, a thread with much in its nursery puts its answer off until

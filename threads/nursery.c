@@ -81,7 +81,7 @@ static void pause_to_empty(tl_mutator *m, tl_give give) {
     tl_stack_copy(m);
     tl_nursery_empty(m, give);
     if (m->puts_off) /* ASKED AGAIN */
-        TL_WRITE(m->fast.poll, 1);
+        tl_raise_poll(m);
     tl_pace_nudge(m->heap);
     tl_paused(m, NULL, start);
 }
