@@ -35,16 +35,20 @@ TL_INLINE size_t publish_flat(tl_mutator *m, tl_object *object, const tl_type *t
     const tally_slot *slots = (const tally_slot *)(const void *)object + type->first;
     const tl_header found =
         tl_header_with_anchor(TL_SHARED | TL_ONE | m->mark, tl_key(object, m->heap->options.colors));
+    const tl_type *types = m->heap->types.table;
+    uint8_t none, *unset = &none; /* Maps are written late, as in share_members. */
     size_t done = 0;
-    for (; done < type->count; done++) {
+    for (size_t count = type->count; done < count; done++) {
         tl_object *target = tl_decode(&m->fast.tags, slots[done].private_word);
         if (!target)
             continue;
         tl_header header = tally_fast_plainly_shared(&m->fast, target) ? TL_SHARED : tl_header_of(target);
         if (!(header & TL_SHARED)) {
-            if (!tl_is_leaf(m->heap->types.table, header))
+            if (!tl_is_leaf(types, header))
                 break;
-            tl_enter_in_map(tl_share(target, tl_header_type(header) | found, bytes));
+            uint8_t *byte = tl_share(target, tl_header_type(header) | found, bytes);
+            tl_enter_in_map(unset);
+            unset = byte;
             ++*objects;
         } else if (!tl_is_immortal(header)) {
             bool interposed = target == tl_decode(&m->fast.tags, TL_READ(place->private_word));
@@ -52,6 +56,7 @@ TL_INLINE size_t publish_flat(tl_mutator *m, tl_object *object, const tl_type *t
                                   target);
         }
     }
+    tl_enter_in_map(unset);
     return done;
 }
 
