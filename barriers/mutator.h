@@ -64,9 +64,10 @@ typedef struct tl_mutator {
 
     /* Shared with the collector. See threads/handshake.h. */
     _Alignas(TL_LINE) uint64_t state;
-    pthread_mutex_t serving;
-    tl_link link; /* Under the registry's lock, as is the name. */
+    tl_link link;    /* Under the registry's lock, as are the next two. */
+    uintptr_t ahead; /* To prefetch: where the state of a later mutator in the list was. */
     char name[64];
+    pthread_mutex_t serving;
     uint64_t track;
 
     /* Under the lock of threads/exit.c. */

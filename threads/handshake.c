@@ -165,6 +165,22 @@ void tally_blocking_end(tally_mutator *mutator) {
     tally_poll(mutator);
 }
 
+static void ask(tl_registry *registry, tl_mutator *m, uint64_t begun, bool everyone) {
+    uint64_t state = TL_READ(m->state), next;
+    bool counted = false;
+    do {
+        bool asked = everyone || !(state & TL_STANDING) || state & TL_DETACHED;
+        if (asked && !counted) /* Before it can answer. A thread that is asked once stays so. */
+            TL_ADD(registry->unanswered, 1);
+        counted |= asked;
+        next = begun | (state & (TL_BLOCKED | TL_DETACHED)) | (counted ? TL_ASKED : TL_STANDING);
+    } while (!TL_CAS(m->state, &state, next));
+    if (counted) {
+        tl_list_push_back(&registry->asked, &m->epoch_link);
+        tl_raise_poll(m);
+    }
+}
+
 void tl_handshake_ask(tally_heap *heap, tl_header mark, bool everyone) {
     tl_registry *registry = heap->registry;
     pthread_mutex_lock(&registry->lock);
@@ -172,21 +188,17 @@ void tl_handshake_ask(tally_heap *heap, tl_header mark, bool everyone) {
     registry->mark = mark;
     TL_WRITE(registry->patient, !TL_READ(heap->pace->threadless)); /* Or none might come to insist. */
     uint64_t begun = registry->epoch << TL_EPOCH_SHIFT | (mark ? TL_MARKS : 0);
+    /* Each blocked thread is a cache miss in each epoch, so one walk leaves hints for the next. */
+    tl_mutator *behind[16] = {0};
+    size_t place = 0;
     TL_LIST_EACH (link, &registry->mutators) {
         tl_mutator *m = TL_CONTAINER(link, tl_mutator, link);
-        uint64_t state = TL_READ(m->state), next;
-        bool counted = false;
-        do {
-            bool ask = everyone || !(state & TL_STANDING) || state & TL_DETACHED;
-            if (ask && !counted) /* Before it can answer. A thread that is asked once stays so. */
-                TL_ADD(registry->unanswered, 1);
-            counted |= ask;
-            next = begun | (state & (TL_BLOCKED | TL_DETACHED)) | (counted ? TL_ASKED : TL_STANDING);
-        } while (!TL_CAS(m->state, &state, next));
-        if (counted) {
-            tl_list_push_back(&registry->asked, &m->epoch_link);
-            tl_raise_poll(m);
-        }
+        __builtin_prefetch((const void *)m->ahead, 1);
+        if (behind[place])
+            behind[place]->ahead = (uintptr_t)&m->state;
+        behind[place] = m;
+        place = (place + 1) % TL_COUNT_OF(behind);
+        ask(registry, m, begun, everyone);
     }
     pthread_mutex_unlock(&registry->lock);
 }
