@@ -193,7 +193,7 @@ void tl_handshake_ask(tally_heap *heap, tl_header mark, bool everyone) {
     size_t place = 0;
     TL_LIST_EACH (link, &registry->mutators) {
         tl_mutator *m = TL_CONTAINER(link, tl_mutator, link);
-        __builtin_prefetch((const void *)m->ahead, 1);
+        tally_fast_prefetch_to_write(m->ahead);
         if (behind[place])
             behind[place]->ahead = (uintptr_t)&m->state;
         behind[place] = m;
