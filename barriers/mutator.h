@@ -42,6 +42,7 @@ typedef struct tl_mutator {
     uint64_t bytes;   /* Likewise. */
     uint64_t unreported; /* Pressure not yet added to the heap's. */
     uint64_t debt;       /* Pressure added since the thread last checked its pace. */
+    uint32_t *on_cpu;    /* The entry of tl_pace that counts it, or NULL. */
 
     /* The thread's: its nursery. */
     size_t nursery_bytes; /* What it may allocate between two emptyings. */

@@ -27,10 +27,33 @@ void tl_pace_nudge(tally_heap *heap) {
         tl_pace_ring(heap, true);
 }
 
-int tl_pace_note_cpu(const tl_mutator *m) {
-    int cpu = sched_getcpu();
-    if (!m->served && TL_READ(m->heap->pace->last_cpu) != cpu)
-        TL_WRITE(m->heap->pace->last_cpu, cpu);
+void tl_pace_leave_cpu(tl_mutator *m) {
+    if (m->on_cpu && TL_SUB(*m->on_cpu, 1))
+        TL_SUB(m->heap->pace->stacked, 1);
+    m->on_cpu = NULL;
+}
+
+static void move_to_cpu(tl_mutator *m, uint32_t *on_cpu) {
+    tl_pace *pace = m->heap->pace;
+    tl_pace_leave_cpu(m);
+    m->on_cpu = on_cpu;
+    if (TL_ADD(*on_cpu, 1) == 1)
+        return;
+    TL_ADD(pace->stacked, 1);
+    if (tl_pace_work_due(pace)) /* It may have been left to the mutators, which now will not do it. */
+        tl_pace_ring(m->heap, false);
+}
+
+int tl_pace_note_cpu(tl_mutator *m) {
+    tl_pace *pace = m->heap->pace;
+    int cpu = TL_CPU_OR(sched_getcpu());
+    if (m->served || cpu < 0)
+        return cpu;
+    if (TL_READ(pace->last_cpu) != cpu)
+        TL_WRITE(pace->last_cpu, cpu);
+    uint32_t *on_cpu = tl_pace_on_cpu(pace, cpu);
+    if (m->on_cpu != on_cpu)
+        move_to_cpu(m, on_cpu);
     return cpu;
 }
 

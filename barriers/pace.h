@@ -34,6 +34,7 @@ typedef struct tl_pace {
     uint32_t sleep;      /* A tl_sleep. */
     uint32_t active;     /* A mutator has done something since the last epoch began. */
     uint32_t running;    /* Mutators that are not blocked. */
+    uint32_t stacked;    /* How many of those were last seen on a CPU that another had already. */
     uint32_t waiters;    /* On `progress`. */
     uint32_t offers;     /* Times that a mutator offered to help. */
     int last_cpu;        /* Where a mutator last ran. */
@@ -42,13 +43,22 @@ typedef struct tl_pace {
     bool excused;        /* A handshake is overdue, so nobody is slowed until it is answered. */
     bool starved;        /* A log buffer could not be allocated. */
     uint64_t trim_until; /* Collections up to this one end with a trim. */
+
+    /* The running mutators that were last seen on each CPU. CPUs that share an entry only seem stacked. */
+    _Alignas(TL_LINE) uint32_t on_cpu[256];
 } tl_pace;
 
-/* Whether the collector thread would have to take a CPU from a mutator. Then the mutators do its work. */
+TL_INLINE uint32_t *tl_pace_on_cpu(tl_pace *pace, int cpu) {
+    return &pace->on_cpu[(size_t)cpu % TL_COUNT_OF(pace->on_cpu)];
+}
+
+/* Whether the collector thread would have to take a CPU from a mutator. Then the mutators do its work. Their
+ * number does not settle it: a kernel may leave threads that often sleep on one CPU, while another is idle.
+ */
 TL_INLINE bool tl_pace_crowded(const tally_heap *heap) {
     const tl_pace *pace = heap->pace;
     return TL_READ(pace->threadless) ||
-           (heap->options.helping && TL_READ(pace->running) >= heap->options.cpus);
+           (heap->options.helping && TL_READ(pace->running) >= heap->options.cpus + TL_READ(pace->stacked));
 }
 
 TL_INLINE bool tl_pace_work_due(const tl_pace *pace) {
@@ -62,7 +72,10 @@ void tl_pace_ring(tally_heap *heap, bool urgent);
 void tl_pace_nudge(tally_heap *heap);
 
 /* Returns the CPU that the thread is on, and tells the collector. */
-int tl_pace_note_cpu(const tl_mutator *m);
+int tl_pace_note_cpu(tl_mutator *m);
+
+/* For a thread that is about to block. */
+void tl_pace_leave_cpu(tl_mutator *m);
 
 /* Adds the mutator's pressure to the heap's, and has it check its pace at its next safepoint if need be. */
 void tl_pace_report(tl_mutator *m);

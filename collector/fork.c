@@ -111,7 +111,8 @@ static void adopt_in_child(tl_collector *c) {
     heap->registry->inherited = true;
     pace->needs_revival |= c->has_thread;
     pace->threadless = true;
-    pace->running = pace->waiters = pace->active = c->lock_waiters = c->starting = 0;
+    pace->running = pace->stacked = pace->waiters = pace->active = c->lock_waiters = c->starting = 0;
+    memset(pace->on_cpu, 0, sizeof pace->on_cpu);
     pace->sleep = TL_AWAKE;
     c->has_thread = false;
 

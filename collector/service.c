@@ -183,7 +183,7 @@ static void *run(void *context) {
     for (uint32_t offers = 0; !TL_ACQUIRE(c->stopping);) {
         uint32_t bell = __atomic_load_n(&pace->bell, __ATOMIC_SEQ_CST);
         if (TL_READ(pace->running) && !tl_pace_crowded(c->heap))
-            tl_seat_leave(&seat, TL_READ(pace->last_cpu));
+            tl_seat_leave(&seat, pace);
         learn_machine(c, &seat);
         grow_ahead(c->heap);
         if (mutators_cope(c, &offers)) {

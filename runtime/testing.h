@@ -34,6 +34,7 @@ typedef struct tl_test_hooks {
     /* Stands in for each sleep on a futex. The caller checks its condition again afterwards. */
     void (*wait)(void);
     uint64_t (*now)(void); /* Stands in for the clock. It never returns 0. */
+    int (*cpu)(void);      /* Stands in for sched_getcpu. */
     /* Gives chunks, and zeroed memory for large objects, since their addresses order the hash tables. */
     void *(*place)(size_t bytes);
     bool (*placed)(const void *memory); /* Whether it came from there, and so is not to be freed. */
@@ -47,6 +48,7 @@ extern tl_test_hooks tl_test;
 #define TL_FAULT(what) (tl_test.fault && tl_test.fault(what))
 #define TL_WAITED() (tl_test.wait && (tl_test.wait(), true))
 #define TL_CLOCK() (tl_test.now ? tl_test.now() : 0)
+#define TL_CPU_OR(real) (tl_test.cpu ? tl_test.cpu() : (real))
 #define TL_PLACE(bytes) (tl_test.place ? tl_test.place(bytes) : NULL)
 #define TL_PLACED(memory) (tl_test.placed && tl_test.placed(memory))
 #define TL_SLICE_OR(usual) (tl_test.slice ? tl_test.slice : (usual))
@@ -58,6 +60,7 @@ extern tl_test_hooks tl_test;
 #define TL_FAULT(what) false
 #define TL_WAITED() false
 #define TL_CLOCK() 0
+#define TL_CPU_OR(real) (real)
 #define TL_PLACE(bytes) NULL
 #define TL_PLACED(memory) false
 #define TL_SLICE_OR(usual) (usual)

@@ -72,6 +72,7 @@ static void enter_blocked(tl_mutator *m, uint64_t flags) {
     tally_heap *heap = m->heap;
     m->blocked = true;
     tl_host_release(heap);
+    tl_pace_leave_cpu(m);
     TL_SUB(heap->pace->running, 1);
     TL_YIELD("block");
     /* Releases the mutator to serve(). After a detach, the collector may free it from here on. */

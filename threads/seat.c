@@ -1,14 +1,26 @@
 #include "threads/seat.h"
 
-void tl_seat_leave(tl_seat *seat, int cpu) {
+#include "runtime/testing.h"
+
+/* A mutator that has just woken is not yet counted on its CPU, so the last that any was seen on is left too.
+ */
+static bool is_taken(tl_pace *pace, int cpu) {
+    return TL_READ(*tl_pace_on_cpu(pace, cpu)) || cpu == TL_READ(pace->last_cpu);
+}
+
+void tl_seat_leave(tl_seat *seat, tl_pace *pace) {
     cpu_set_t current;
-    if (cpu < 0 || cpu >= CPU_SETSIZE || sched_getcpu() != cpu ||
-        sched_getaffinity(0, sizeof current, &current))
+    int own = TL_CPU_OR(sched_getcpu());
+    if (own < 0 || !is_taken(pace, own) || sched_getaffinity(0, sizeof current, &current))
         return;
     if (!CPU_EQUAL(&current, &seat->chosen)) /* Someone else has set it since. */
         seat->allowed = current;
     cpu_set_t others = seat->allowed;
-    CPU_CLR((size_t)cpu, &others);
+    for (int cpu = 0, left = CPU_COUNT(&others); left; cpu++) {
+        left -= CPU_ISSET((size_t)cpu, &others);
+        if (cpu == own || TL_READ(*tl_pace_on_cpu(pace, cpu)))
+            CPU_CLR((size_t)cpu, &others);
+    }
     if (CPU_COUNT(&others) && !sched_setaffinity(0, sizeof others, &others))
         seat->chosen = others;
 }

@@ -4,7 +4,7 @@
 #ifndef TL_SEAT_H
 #define TL_SEAT_H
 
-#include "runtime/base.h"
+#include "barriers/pace.h"
 
 #include <sched.h>
 
@@ -14,8 +14,9 @@ typedef struct tl_seat {
     cpu_set_t chosen;
 } tl_seat;
 
-/* If the calling thread is on `cpu`, moves it to the other CPUs that the host allows it. */
-void tl_seat_leave(tl_seat *seat, int cpu);
+/* If the calling thread is on a mutator's CPU, moves it to those that the host allows it and that have none.
+ */
+void tl_seat_leave(tl_seat *seat, tl_pace *pace);
 
 /* Gives the calling thread back what the host allows it. */
 void tl_seat_return(const tl_seat *seat);

@@ -62,6 +62,7 @@ static void make_way(tl_mutator *m, uint64_t debt, uint64_t start) {
             wait_once(m->heap, progress, tl_min(owed, RECHECK_NS));
     }
     tl_leave_blocking(m);
+    tl_pace_note_cpu(m);
     TL_ADD(m->heap->counters.wait_ns, tl_now() - start);
     tl_event(m->heap, TALLY_EVENT_WAIT, m->track, start, "a thread waited for the collector to catch up");
 }

@@ -51,10 +51,16 @@ static uint64_t now(void) {
     return the.clock += 5 * TL_US;
 }
 
+/* Actors move about, so that they sometimes share a CPU. */
+static int cpu(void) {
+    return (int)((the.clock / TL_MS >> the.current) % 2);
+}
+
 void scheduler_seed(uint64_t seed) {
     the.random = seed;
     the.clock = 1000 * TL_MS;
     tl_test.now = now;
+    tl_test.cpu = cpu;
 }
 
 unsigned scheduler_below(unsigned bound) {

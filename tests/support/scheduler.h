@@ -16,7 +16,7 @@ typedef struct scheduler_trace {
     size_t point_count;
 } scheduler_trace;
 
-/* Starts the random numbers and the clock. */
+/* Starts the random numbers and the clock, which also says what CPU a thread is on. */
 void scheduler_seed(uint64_t seed);
 unsigned scheduler_below(unsigned bound);
 bool scheduler_one_in(unsigned count);

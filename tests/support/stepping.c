@@ -66,6 +66,7 @@ void stage_close(void) {
     REQUIRE(!interruption.action);
     tally_heap_destroy(stage.heap);
     tl_test.now = NULL;
+    tl_test.cpu = NULL;
 }
 
 node *stage_node(void) {
