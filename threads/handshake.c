@@ -60,8 +60,9 @@ static void answer_for_itself(tl_mutator *m, uint64_t state) {
 /* ASKED AGAIN */
 static bool puts_answer_off(tl_mutator *m) {
     bool already = m->puts_off;
-    m->puts_off = TL_READ(m->heap->registry->patient) && tl_nursery_is_heavy(m) &&
-                  (already || tl_nursery_fills_within(m, TL_PATIENCE_NS));
+    m->puts_off =
+        TL_READ(m->heap->registry->patient) &&
+        TL_PUTS_OFF_OR(tl_nursery_is_heavy(m) && (already || tl_nursery_fills_within(m, TL_PATIENCE_NS)));
     TL_YIELD("put an answer off");
     if (m->puts_off && !already) /* If a helping mutator asked, the collector thread has no timer for this. */
         tl_pace_ring(m->heap, true);
