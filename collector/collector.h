@@ -390,7 +390,6 @@ bool tl_reclaim_grow(tl_collector *c);
 /* Takes an object that a search found dead. Its slots are cleared, and its count then frees it. The slice
  * must end with tl_reclaim_flush. */
 void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header);
-void tl_reclaim_flush(tl_collector *c);
 
 /* Clears TL_PINNED, and takes the object if its count reached zero meanwhile. */
 TL_INLINE void tl_unpin(tl_collector *c, tl_object *object) {
@@ -415,6 +414,9 @@ size_t tl_reclaim_step(tl_collector *c);
 /* ---- freeing.c ---- */
 
 size_t tl_free_slice(tl_collector *c);
+
+/* Takes off the dropped edges, in a burst. It frees nothing. */
+void tl_reclaim_flush(tl_collector *c);
 
 /* Lets a freed object's cell go, as soon as no decrement can look at it. */
 void tl_free_cell(tl_collector *c, tl_object *object, tl_header header);

@@ -115,6 +115,47 @@ TL_INLINE void end_cells(uint8_t *const *map_bytes, size_t cells, size_t bytes, 
     freed->bytes += bytes - cells * sizeof(tl_header);
 }
 
+/* Takes off the dropped edges. Given `freed`, it frees the plain leaves that lose their last, which spares
+ * them a turn on the work list, and returns how many those were. The burst may still read a leaf that had two
+ * of the edges, so no cell is reused until it has ended. */
+TL_INLINE size_t flush_edges(tl_collector *c, frees *freed) {
+    const tl_dropped *edges = c->reclaim.dropped, *end = edges + c->reclaim.dropped_count, *left[TL_BURST];
+    if (edges == end)
+        return 0;
+    c->reclaim.dropped_count = 0;
+    tl_space *space = c->heap->space;
+    const tl_type *types = c->types;
+    const tl_header last_edge = TL_SHARED | TL_ONE | usual_bits(c);
+    size_t left_count = 0, cells = 0, bytes = 0;
+    tl_object *lost[TL_BURST];
+    uint8_t *map_bytes[TL_BURST];
+    tl_burst burst = tl_burst_begin(c, lost);
+    for (const tl_dropped *edge = edges; edge < end; edge++)
+        tl_prefetch_header(edge->object);
+    for (const tl_dropped *edge = edges; edge < end; edge++) {
+        tl_header header = tl_header_of(edge->object);
+        if (freed && (header & (TL_BURST_BITS | UNUSUAL_BITS | TL_QUEUED | TL_COUNT_MASK)) == last_edge &&
+            tl_is_leaf(types, header))
+            map_bytes[cells++] = mark_freed(space, edge->object, header - TL_ONE, &bytes);
+        else if (!tl_burst_decrement(&burst, edge->object, edge->key))
+            left[left_count++] = edge;
+    }
+    tl_burst_end(c, &burst, lost);
+    for (size_t i = 0; i < left_count; i++)
+        tl_decrement(c, left[i]->object, left[i]->key, left[i]->label);
+    if (freed)
+        end_cells(map_bytes, cells, bytes, freed);
+    return cells;
+}
+
+void tl_reclaim_flush(tl_collector *c) {
+    flush_edges(c, NULL);
+}
+
+static __attribute__((noinline)) size_t flush_and_free_leaves(tl_collector *c, frees *freed) {
+    return flush_edges(c, freed);
+}
+
 /* Stops after a slice of work. */
 static size_t free_burst(tl_collector *c, tl_object *const *objects, size_t count, frees *freed) {
     tl_space *space = c->heap->space;
@@ -147,8 +188,8 @@ static size_t free_burst(tl_collector *c, tl_object *const *objects, size_t coun
         map_bytes[cells++] = mark_freed(space, object, header, &bytes);
     }
     end_cells(map_bytes, cells, bytes, freed);
-    tl_dropping_flush(&p);
-    return work;
+    tl_dropping_close(&p);
+    return work + flush_and_free_leaves(c, freed);
 }
 
 /* Cells that were made in turn lie at a short, even stride. */

@@ -1,5 +1,5 @@
 /* The work list: objects whose counts are zero, and those that a search found dead, which it breaks. */
-#include "collector/burst.h"
+#include "collector/counts.h"
 #include "collector/dropping.h"
 #include "collector/notes.h"
 #include "collector/search.h"
@@ -64,24 +64,6 @@ void tl_reclaim_recheck(tl_collector *c, tl_object *object) {
         }
     }
     tl_decrement(c, object, TL_ANCHOR_LOST, 0);
-}
-
-void tl_reclaim_flush(tl_collector *c) {
-    const tl_dropped *edges = c->reclaim.dropped, *end = edges + c->reclaim.dropped_count, *left[TL_BURST];
-    if (edges == end)
-        return;
-    c->reclaim.dropped_count = 0;
-    size_t left_count = 0;
-    tl_object *lost[TL_BURST];
-    tl_burst burst = tl_burst_begin(c, lost);
-    for (const tl_dropped *edge = edges; edge < end; edge++)
-        tl_prefetch_header(edge->object);
-    for (const tl_dropped *edge = edges; edge < end; edge++)
-        if (!tl_burst_decrement(&burst, edge->object, edge->key))
-            left[left_count++] = edge;
-    tl_burst_end(c, &burst, lost);
-    for (size_t i = 0; i < left_count; i++)
-        tl_decrement(c, left[i]->object, left[i]->key, left[i]->label);
 }
 
 void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header) {

@@ -151,6 +151,36 @@ START_TEST(a_list_frees_its_payloads_and_suspects_those_that_live_on) {
 }
 END_TEST
 
+/* Each node holds one leaf twice, and another once. The hub keeps every eighth of the second kind. */
+START_TEST(leaves_die_with_their_last_holders) {
+    enum { KEPT = (COUNT + 7) / 8 };
+    tally_slot *table = open_with_table(COUNT, 1), *keeper = stage_array(KEPT);
+    set(&stage.a, stage.hub, 1, keeper);
+    tally_type leaf = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
+    node *twice[COUNT], *once[COUNT];
+    for (size_t i = 0; i < COUNT; i++) {
+        node *holder = tally_load(&table[i]);
+        set(&stage.a, holder, 0, twice[i] = tally_alloc(stage.a.m, leaf, 8));
+        set(&stage.a, holder, 1, twice[i]);
+        set(&stage.a, holder, 2, once[i] = tally_alloc(stage.a.m, leaf, 40));
+        if (i % 8 == 0)
+            tally_store(stage.a.m, keeper, &keeper[i / 8], once[i]);
+    }
+    stage_settle();
+    uint64_t bytes = stage_stat("live_bytes") - tl_object_bytes((tl_object *)table, 0);
+    set(&stage.a, stage.hub, 0, NULL);
+    stage_settle();
+    ck_assert_uint_eq(cells_in_use(twice, COUNT), 0);
+    for (size_t i = 0; i < COUNT; i++)
+        ck_assert_uint_eq(cells_in_use(&once[i], 1), i % 8 == 0);
+    ck_assert_uint_eq(stage_stat("freed_by_count"), 1 + 3 * COUNT - KEPT);
+    ck_assert_uint_eq(bytes - stage_stat("live_bytes"),
+                      COUNT * (sizeof(node) + 8) + (size_t)(COUNT - KEPT) * 40);
+    ck_assert_uint_eq(stage_collect(), 1 + KEPT);
+    stage_close();
+}
+END_TEST
+
 /* SOURCES STAY, in a table and in a list. */
 START_TEST(freed_sources_keep_their_cells_until_their_decrements_are_in) {
     open_unpoisoned((tally_config){.region_cap = 1});
@@ -193,6 +223,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_work_list_that_cannot_grow_loses_no_death);
     tcase_add_test(tests, a_burst_of_wide_objects_is_freed_in_slices);
     tcase_add_test(tests, a_list_frees_its_payloads_and_suspects_those_that_live_on);
+    tcase_add_test(tests, leaves_die_with_their_last_holders);
     tcase_add_loop_test(tests, freed_sources_keep_their_cells_until_their_decrements_are_in, 0, 2);
     suite_add_tcase(suite, tests);
     return suite;
