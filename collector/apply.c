@@ -1,5 +1,6 @@
 /* Applies the entries of one log buffer. An increment is safe to apply at any time, and in any order. */
 #include "collector/counts.h"
+#include "collector/fetching.h"
 #include "collector/notes.h"
 #include "collector/search.h"
 
@@ -82,37 +83,45 @@ static __attribute__((noinline)) void apply_operation(tl_collector *c, uint64_t 
     }
 }
 
+/* A buffer that is being applied. */
+typedef struct reading {
+    void *const *words;
+    size_t count, at, fetched; /* In entries. The members of a region count as entries too. */
+    uintptr_t unread;          /* The flags of an edge whose target is not read. */
+    bool reads_sources;
+} reading;
+
 /* A prefetch of an address that is not mapped, such as NULL's header, walks the page tables every time. So an
- * entry with nothing to fetch stands for its own target, which also saves a branch. */
-static void prefetch_burst(const tl_collector *c, void *const *entries, void *const *end) {
-    uintptr_t unread = c->search.shading ? 0 : TL_EDGE_COUNTED;
-    for (void *const *entry = entries; entry < end; entry += TL_ENTRY_WORDS) {
-        uintptr_t first = (uintptr_t)entry[0], target = (uintptr_t)entry[2];
-        uintptr_t wanted = (first >= TL_OP_LIMIT) & !(first & unread) & (target != 0);
-        tl_prefetch_header((const tl_object *)((target & -wanted) | ((uintptr_t)(entry + 1) & (wanted - 1))));
-    }
-    if (c->regions.credit <= 0 && !tl_search_reads_sources(c))
-        return;
-    for (void *const *entry = entries; entry < end; entry += TL_ENTRY_WORDS) {
-        uintptr_t first = (uintptr_t)entry[0];
-        for (size_t i = 0; first == TL_OP_REGION && i < tl_min((size_t)entry[2], 4); i++)
-            tl_prefetch_header(entry[TL_ENTRY_WORDS + i]);
-        if (first >= TL_OP_LIMIT && entry[2])
-            tl_prefetch_header_to_read((const tl_object *)first);
-    }
+ * entry with nothing to fetch stands for its own object, which also saves a branch. */
+TL_INLINE const tl_object *object_or_entry(uintptr_t object, uintptr_t wanted, void *const *entry) {
+    return (const tl_object *)((object & -wanted) | ((uintptr_t)(entry + 1) & (wanted - 1)));
 }
 
-/* Applies the entries that begin before `end`, and returns the next. */
-static void *const *apply_burst(tl_collector *c, uint64_t epoch, void *const *entry, void *const *end,
-                                size_t *entries) {
+TL_INLINE void fetch_entry(const void *context, size_t index) {
+    const reading *r = context;
+    void *const *entry = r->words + index * TL_ENTRY_WORDS;
+    uintptr_t first = (uintptr_t)entry[0], target = (uintptr_t)entry[2];
+    uintptr_t is_edge = (first >= TL_OP_LIMIT) & (target != 0);
+    tl_prefetch_header(object_or_entry(target, is_edge & !(first & r->unread), entry));
+    if (r->reads_sources && is_edge)
+        tl_prefetch_header_to_read((const tl_object *)first);
+}
+
+/* Applies up to a burst of entries, and returns how many. */
+static size_t apply_burst(tl_collector *c, uint64_t epoch, reading *from) {
     const tally_fast_tags tags = c->tags;
+    reading r = *from;
+    r.unread = c->search.shading ? 0 : TL_EDGE_COUNTED;
+    r.reads_sources = c->regions.credit > 0 || tl_search_reads_sources(c);
     tl_late lates[TL_BURST], *late = lates;
-    size_t count = 0;
-    for (; entry < end; entry += TL_ENTRY_WORDS, count++) {
+    size_t applied = 0;
+    for (size_t end = tl_min(r.count, r.at + TL_BURST); r.at < end; r.at++, applied++) {
+        tl_fetch_ahead(fetch_entry, &r, r.count, r.at, &r.fetched);
+        void *const *entry = r.words + r.at * TL_ENTRY_WORDS;
         uintptr_t first = (uintptr_t)entry[0];
         if (TL_UNLIKELY(first < TL_OP_LIMIT)) {
             apply_operation(c, epoch, entry);
-            entry += trailing_words(entry);
+            r.at += trailing_words(entry) / TL_ENTRY_WORDS;
             continue;
         }
         tl_object *source = (tl_object *)(first & ~(uintptr_t)TL_EDGE_FLAGS);
@@ -123,18 +132,14 @@ static void *const *apply_burst(tl_collector *c, uint64_t epoch, void *const *en
         late += (old != NULL) & !(first & TL_EDGE_INTERPOSED);
     }
     tl_delay_each(c, epoch, lates, (size_t)(late - lates));
-    *entries += count;
-    return entry;
+    *from = r;
+    return applied;
 }
 
 void tl_apply_entries(tl_collector *c, const tl_buffer *buffer) {
-    void *const *end = buffer->words + buffer->used;
     size_t entries = 0;
-    for (void *const *entry = buffer->words; entry < end;) {
-        void *const *stop = entry + tl_min((size_t)(end - entry), (size_t)TL_BURST * TL_ENTRY_WORDS);
-        prefetch_burst(c, entry, stop);
-        entry = apply_burst(c, buffer->epoch, entry, stop, &entries);
-    }
+    for (reading r = {.words = buffer->words, .count = buffer->used / TL_ENTRY_WORDS}; r.at < r.count;)
+        entries += apply_burst(c, buffer->epoch, &r);
     c->epochs.entries += entries;
     c->epochs.changed |= entries != 0;
     tl_regions_earn(c, (int64_t)entries);

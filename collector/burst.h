@@ -1,25 +1,9 @@
-/* Decrements in bursts.
- *
- * A prefetch that misses the TLB cannot retire until the page walk is done. Spread through a loop that does
- * real work, only a few of them are in the CPU's window at once, and each walk is waited for. So the hot
- * loops first fetch a whole burst of headers in a loop that does nothing else, where the walks overlap.
- *
- * Nothing is freed during a burst. ANCHORED OR SUSPECT holds again once it has ended. */
+/* Decrements in bursts. No cell is reused during one. ANCHORED OR SUSPECT holds again once it has ended. */
 #ifndef TL_BURST_H
 #define TL_BURST_H
 
 #include "collector/counts.h"
-
-/* Fetches the objects at the top of a stack of their addresses. Returns how many are left under those. */
-TL_INLINE size_t tl_prefetch_top(const void *stack, size_t count) {
-    size_t rest = tl_excess(count, TL_BURST / 4);
-    while (count > rest) {
-        const tl_object *object;
-        memcpy(&object, (const char *)stack + --count * sizeof(void *), sizeof(void *));
-        tl_prefetch_start(object);
-    }
-    return rest;
-}
+#include "collector/fetching.h"
 
 /* Up to TL_BURST decrements, with no branch that depends on a count or an anchor. Nothing else may push on
  * the work list between its beginning and its end. */

@@ -84,15 +84,21 @@ static void apply(tl_collector *c, uintptr_t source, tl_object *target) {
     }
 }
 
-static void apply_burst(tl_collector *c, const tl_late *lates, size_t count) {
+TL_INLINE void fetch_target(const void *lates, size_t index) {
+    tl_prefetch_header(((const tl_late *)lates)[index].target);
+}
+
+/* Applies those from `at` to `end`, of `count`. Returns how far they have been fetched. */
+static size_t apply_burst(tl_collector *c, const tl_late *lates, size_t count, size_t at, size_t end,
+                          size_t fetched) {
     const bool colors = c->colors;
     const tl_late *left[TL_BURST];
     size_t left_count = 0;
     tl_object *lost[TL_BURST];
     tl_burst burst = tl_burst_begin(c, lost);
-    for (size_t i = 0; i < count; i++)
-        tl_prefetch_header(lates[i].target);
-    for (const tl_late *late = lates; late < lates + count; late++) {
+    for (; at < end; at++) {
+        tl_fetch_ahead(fetch_target, lates, count, at, &fetched);
+        const tl_late *late = &lates[at];
         bool is_one_edge = late->source > TL_FROM_HOLD && late->source <= SOURCE_MASK;
         if (TL_UNLIKELY(!is_one_edge) ||
             !tl_burst_decrement(&burst, late->target, tl_key((const tl_object *)late->source, colors)))
@@ -102,13 +108,14 @@ static void apply_burst(tl_collector *c, const tl_late *lates, size_t count) {
     for (size_t i = 0; i < left_count; i++)
         for (uintptr_t times = (left[i]->source >> TL_REPEAT_SHIFT) + 1; times; times--)
             apply(c, left[i]->source & SOURCE_MASK, left[i]->target);
+    return fetched;
 }
 
 bool tl_delayed_step(tl_collector *c, uint64_t epoch) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
     size_t count = delayed->decrements.count, end = tl_min(count, c->epochs.cursor + TL_SLICE / 2);
-    for (size_t at = c->epochs.cursor; at < end; at += TL_BURST)
-        apply_burst(c, delayed->decrements.items + at, tl_min(end - at, TL_BURST));
+    for (size_t at = c->epochs.cursor, fetched = 0; at < end; at += TL_BURST)
+        fetched = apply_burst(c, delayed->decrements.items, end, at, tl_min(end, at + TL_BURST), fetched);
     c->epochs.cursor = end;
     if (end < count)
         return true;

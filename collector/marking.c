@@ -72,8 +72,6 @@ TL_INLINE uint64_t white_targets(const tl_collector *c, const edge *edges, size_
 }
 
 static __attribute__((noinline)) void reach_burst(tl_collector *c, const edge *edges, size_t count) {
-    for (size_t i = 0; i < count; i++)
-        tl_prefetch_header_to_read(edges[i].object);
     for (size_t start = 0; start < count; start += 64) {
         const edge *group = edges + start;
         uint64_t white = white_targets(c, group, tl_min(count - start, 64));
@@ -96,6 +94,7 @@ TL_INLINE void follow(tally_slot *slot, void *context) {
         return;
     if (TL_UNLIKELY(p->next == p->edges + TL_BURST))
         flush(p);
+    tl_prefetch_header_to_read(child);
     *p->next++ = (edge){child, p->key};
 }
 
