@@ -121,7 +121,7 @@ static uint64_t pressure_per_search_work(const tl_collector *c) {
     uint64_t grown = growth(c), allowance = c->pacing.allowance;
     if (grown > tl_max(3 * allowance, live_bytes(c) / 4))
         return 1;
-    return grown > 3 * allowance / 2 ? 4 : 16;
+    return grown > 2 * allowance ? 4 : 32;
 }
 
 void tl_pacing_epoch_done(tl_collector *c) {
