@@ -75,6 +75,7 @@ typedef struct tl_epochs {
     tl_link buffers;  /* Taken from the queue, oldest first. */
     size_t cursor;    /* In the due decrements. */
     size_t roots;     /* In the reports of the last epoch. */
+    size_t threads;   /* That made those reports. */
     tl_delayed delayed[TL_EPOCHS_IN_FLIGHT];
     const uint64_t *pending_sources; /* Those of the last epoch, or NULL if it had none. */
     uint32_t recent[1024];           /* While `early`: where an equal decrement may be waiting already. */

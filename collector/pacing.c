@@ -121,9 +121,11 @@ static uint64_t pressure_per_search_work(const tl_collector *c) {
     uint64_t grown = growth(c), allowance = c->pacing.allowance;
     if (grown > tl_max(3 * allowance, live_bytes(c) / 4))
         return 1;
-    if (c->trial.phase != TL_TRIAL_NONE) /* Its members cannot be freed until it ends. */
-        return grown > 3 * allowance / 2 ? 4 : 16;
-    return grown > 2 * allowance ? 4 : 32;
+    /* With a CPU of its own the collector marks in its spare time. A trial holds its members back, so it
+     * hurries. */
+    if (c->epochs.threads < c->heap->options.cpus && c->trial.phase == TL_TRIAL_NONE)
+        return grown > 2 * allowance ? 4 : 32;
+    return grown > 3 * allowance / 2 ? 4 : 16;
 }
 
 void tl_pacing_epoch_done(tl_collector *c) {

@@ -119,12 +119,13 @@ static void install(tl_collector *c, tl_report *report) {
 
 void tl_reports_install(tl_collector *c) {
     tl_link *answered = &c->heap->registry->answered;
-    c->epochs.roots = 0;
+    c->epochs.roots = c->epochs.threads = 0;
     install(c, &c->epochs.globals);
     while (!tl_list_empty(answered)) {
         tl_mutator *m = TL_CONTAINER(answered->next, tl_mutator, epoch_link);
         tl_list_remove(&m->epoch_link);
         install(c, &m->report);
+        c->epochs.threads++;
         if (m->gone)
             tl_mutator_free(m);
     }

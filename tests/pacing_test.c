@@ -137,6 +137,28 @@ START_TEST(large_dead_cycles_do_not_pile_up) {
 }
 END_TEST
 
+/* What a search must do before the next epoch, after one in which two threads ran. */
+static int64_t search_share(tally_switch trials, unsigned cpus) {
+    stage_open((tally_config){.regions = TALLY_OFF, .trials = trials});
+    stage.heap->options.cpus = cpus;
+    grow_suspects(100);
+    stage_settle();
+    search_begin();
+    tl_pace_add(tl_inner(stage.a.m), TL_MIB);
+    epoch_ask();
+    epoch_apply();
+    int64_t share = stage.c->pacing.search_share;
+    search_finish();
+    stage_close();
+    return share;
+}
+
+START_TEST(marking_is_hurried_less_when_the_collector_has_a_cpu) {
+    ck_assert_int_lt(search_share(TALLY_OFF, 3), search_share(TALLY_OFF, 2));
+    ck_assert_int_eq(search_share(TALLY_ON, 3), search_share(TALLY_ON, 2));
+}
+END_TEST
+
 START_TEST(trials_that_keep_giving_way_are_tried_less_often) {
     enum { NODES = 100000, SEARCHES = 36 };
     open_without_credit();
@@ -234,6 +256,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, large_dead_cycles_do_not_pile_up, 0, 2);
     tcase_add_test(tests, a_heap_that_only_grows_keeps_its_credit_for_regions);
     tcase_add_test(tests, a_large_heap_is_not_searched_for_slight_growth);
+    tcase_add_test(tests, marking_is_hurried_less_when_the_collector_has_a_cpu);
     tcase_add_test(tests, trials_that_keep_giving_way_are_tried_less_often);
     tcase_add_loop_test(tests, a_thread_far_ahead_pays_for_a_burst_in_many_waits, 0, 2);
     suite_add_tcase(suite, tests);
