@@ -3,7 +3,6 @@
 #define TL_BURST_H
 
 #include "collector/counts.h"
-#include "collector/fetching.h"
 
 /* Up to TL_BURST decrements, with no branch that depends on a count or an anchor. Nothing else may push on
  * the work list between its beginning and its end. */

@@ -3,6 +3,7 @@
  * SOURCES STAY. A region classifies a decrement when it is applied, by the label that its source has then. So
  * a source that is freed meanwhile keeps its cell, and its label, until its decrements are in. */
 #include "collector/burst.h"
+#include "collector/fetching.h"
 
 #define SOURCE_MASK (TL_BIT(TL_REPEAT_SHIFT) - 1)
 #define MOST_REPEATS (UINTPTR_MAX >> TL_REPEAT_SHIFT)

@@ -1,5 +1,5 @@
-/* Gathers the edges of dead objects, for tl_reclaim_flush to take off in a burst. A dead object's slots
- * cannot change, so those decrements need no delay. */
+/* Gathers the edges of dead objects, and fetches their targets, for tl_reclaim_flush to take off in a burst.
+ * A dead object's slots cannot change, so those decrements need no delay. */
 #ifndef TL_DROPPING_H
 #define TL_DROPPING_H
 
@@ -34,6 +34,7 @@ TL_INLINE bool tl_dropping_add(tl_dropping *p, const tally_slot *slot) {
         return false;
     if (TL_UNLIKELY(p->next == p->c->reclaim.dropped + TL_BURST))
         tl_dropping_flush(p);
+    tl_prefetch_header(child);
     *p->next++ = (tl_dropped){child, p->key, p->label};
     return true;
 }

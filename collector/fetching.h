@@ -1,4 +1,4 @@
-/* How the collector's hot loops fetch headers ahead of their use.
+/* How a hot loop over an array fetches headers ahead of their use.
  *
  * CPUs fail in opposite ways here. On some, such as Zen 1, a prefetch that misses the TLB cannot retire until
  * the page walk is done, so prefetches that are spread through a loop overlap few walks. On others, such as
@@ -29,17 +29,6 @@ TL_INLINE void tl_fetch_ahead(tl_fetch_fn *fetch, const void *items, size_t coun
         for (next = tl_max(next, at); next < tl_min(end, count); next++)
             fetch(items, next);
     }
-}
-
-/* Fetches the objects at the top of a stack of their addresses. Returns how many are left under those. */
-TL_INLINE size_t tl_prefetch_top(const void *stack, size_t count) {
-    size_t rest = tl_excess(count, 32);
-    while (count > rest) {
-        const tl_object *object;
-        memcpy(&object, (const char *)stack + --count * sizeof(void *), sizeof(void *));
-        tl_prefetch_start(object);
-    }
-    return rest;
 }
 
 #endif

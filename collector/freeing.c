@@ -115,10 +115,6 @@ TL_INLINE void end_cells(uint8_t *const *map_bytes, size_t cells, size_t bytes, 
     freed->bytes += bytes - cells * sizeof(tl_header);
 }
 
-TL_INLINE void fetch_child(const void *edges, size_t index) {
-    tl_prefetch_header(((const tl_dropped *)edges)[index].object);
-}
-
 /* Takes off the dropped edges. Given `freed`, it frees the plain leaves that lose their last, which spares
  * them a turn on the work list, and returns how many those were. The burst may still read a leaf that had two
  * of the edges, so no cell is reused until it has ended. */
@@ -135,9 +131,7 @@ TL_INLINE size_t flush_edges(tl_collector *c, frees *freed) {
     tl_object *lost[TL_BURST];
     uint8_t *map_bytes[TL_BURST];
     tl_burst burst = tl_burst_begin(c, lost);
-    for (size_t at = 0, fetched = 0; at < count; at++) {
-        tl_fetch_ahead(fetch_child, edges, count, at, &fetched);
-        const tl_dropped *edge = &edges[at];
+    for (const tl_dropped *edge = edges; edge < edges + count; edge++) {
         tl_header header = tl_header_of(edge->object);
         if (freed && (header & (TL_BURST_BITS | UNUSUAL_BITS | TL_QUEUED | TL_COUNT_MASK)) == last_edge &&
             tl_is_leaf(types, header))

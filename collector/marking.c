@@ -8,7 +8,7 @@
  *   5. Sweep: break each white object, and let the counts free it.
  *
  * Tracing also anchors each object to the edge by which it was reached, which empties the deletion queue. */
-#include "collector/burst.h"
+#include "collector/counts.h"
 #include "collector/notes.h"
 #include "collector/search.h"
 #include "runtime/events.h"
@@ -18,7 +18,7 @@ typedef struct edge {
     tl_anchor key;
 } edge;
 
-/* Edges that wait for a burst, as in burst.h. A slice ends with none left. */
+/* Edges whose targets are being fetched. A slice ends with none left. */
 typedef struct pipeline {
     tl_collector *c;
     tl_anchor key;      /* Of the object that is being scanned. */
@@ -129,6 +129,14 @@ static __attribute__((noinline)) size_t trace_large(tl_collector *c, edge *edges
     return work;
 }
 
+/* Fetches the objects at the top of the stack. Returns how many are left under those. */
+TL_INLINE size_t prefetch_top(const tl_objects *stack) {
+    size_t rest = tl_excess(stack->count, TL_BURST / 4);
+    for (size_t i = stack->count; i > rest; i--)
+        tl_prefetch_start(stack->items[i - 1]);
+    return rest;
+}
+
 static size_t trace(tl_collector *c) {
     tl_marking *marking = &c->marking;
     if (!marking->stack.count && !marking->cursor.object) {
@@ -151,7 +159,7 @@ static size_t trace(tl_collector *c) {
             continue;
         }
         if (marking->stack.count <= unfetched)
-            unfetched = tl_prefetch_top(marking->stack.items, marking->stack.count);
+            unfetched = prefetch_top(&marking->stack);
         tl_object *object = marking->stack.items[--marking->stack.count];
         tl_header header = tl_header_of(object);
         work++;
