@@ -24,10 +24,15 @@ TL_INLINE tl_burst tl_burst_begin(tl_collector *c, tl_object **lost) {
     return (tl_burst){has_room ? TL_SHARED : TL_MARK, reclaim->stack.items + reclaim->stack.count, lost, 0};
 }
 
+/* Whether the burst takes this object, which has one edge left and is no suspect. */
+TL_INLINE bool tl_burst_is_last(const tl_burst *burst, tl_header header) {
+    return (header & (TL_BURST_BITS | TL_QUEUED | TL_COUNT_MASK)) == (burst->usual | TL_ONE);
+}
+
 /* Takes off an edge with this key. Returns false if that is left to tl_decrement, after the burst. */
 TL_INLINE bool tl_burst_decrement(tl_burst *burst, tl_object *object, tl_anchor key) {
     tl_header header = tl_header_of(object);
-    if ((header & (TL_BURST_BITS | TL_QUEUED | TL_COUNT_MASK)) == (burst->usual | TL_ONE)) {
+    if (tl_burst_is_last(burst, header)) {
         tl_set_header(object, header - TL_ONE);
         *burst->dead++ = (uintptr_t)object + TL_FREE;
         return true;

@@ -126,14 +126,14 @@ TL_INLINE size_t flush_edges(tl_collector *c, frees *freed) {
     c->reclaim.dropped_count = 0;
     tl_space *space = c->heap->space;
     const tl_type *types = c->types;
-    const tl_header last_edge = TL_SHARED | TL_ONE | usual_bits(c);
+    const tl_header usual = usual_bits(c);
     size_t left_count = 0, cells = 0, bytes = 0;
     tl_object *lost[TL_BURST];
     uint8_t *map_bytes[TL_BURST];
     tl_burst burst = tl_burst_begin(c, lost);
     for (const tl_dropped *edge = edges; edge < edges + count; edge++) {
         tl_header header = tl_header_of(edge->object);
-        if (freed && (header & (TL_BURST_BITS | UNUSUAL_BITS | TL_QUEUED | TL_COUNT_MASK)) == last_edge &&
+        if (freed && tl_burst_is_last(&burst, header) && (header & UNUSUAL_BITS) == usual &&
             tl_is_leaf(types, header))
             map_bytes[cells++] = mark_freed(space, edge->object, header - TL_ONE, &bytes);
         else if (!tl_burst_decrement(&burst, edge->object, edge->key))
