@@ -5,8 +5,6 @@
 
 #include "runtime/testing.h"
 
-#include <sched.h>
-
 void tl_pace_ring(tally_heap *heap, bool urgent) {
     tl_pace *pace = heap->pace;
     __atomic_add_fetch(&pace->bell, 1, __ATOMIC_SEQ_CST);

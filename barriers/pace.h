@@ -6,6 +6,8 @@
 
 #include "barriers/mutator.h"
 
+#include <sched.h>
+
 typedef enum tl_sleep { TL_AWAKE, TL_NAPPING, TL_DORMANT /* With no timer for an epoch set. */ } tl_sleep;
 
 typedef struct tl_pace {
@@ -44,8 +46,8 @@ typedef struct tl_pace {
     bool starved;        /* A log buffer could not be allocated. */
     uint64_t trim_until; /* Collections up to this one end with a trim. */
 
-    /* The running mutators that were last seen on each CPU. CPUs that share an entry only seem stacked. */
-    _Alignas(TL_LINE) uint32_t on_cpu[256];
+    /* The running mutators that were last seen on each CPU. Any further CPUs share these entries. */
+    _Alignas(TL_LINE) uint32_t on_cpu[CPU_SETSIZE];
 } tl_pace;
 
 TL_INLINE uint32_t *tl_pace_on_cpu(tl_pace *pace, int cpu) {

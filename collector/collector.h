@@ -24,7 +24,7 @@
 /* How many objects ahead the collector prefetches. */
 #define TL_AHEAD 16
 
-/* How many it takes together in its hottest loops. See burst.h. */
+/* How many it takes together in its hottest loops. */
 #define TL_BURST 128U
 
 /* With work pending and too little pressure, an epoch begins this often. */

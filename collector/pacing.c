@@ -123,7 +123,8 @@ static uint64_t pressure_per_search_work(const tl_collector *c) {
         return 1;
     /* With a CPU of its own the collector marks in its spare time. A trial holds its members back, so it
      * hurries. */
-    if (c->epochs.threads < c->heap->options.cpus && c->trial.phase == TL_TRIAL_NONE)
+    bool has_cpu = c->epochs.threads < c->heap->options.cpus && !TL_READ(c->heap->pace->threadless);
+    if (has_cpu && c->trial.phase == TL_TRIAL_NONE)
         return grown > 2 * allowance ? 4 : 32;
     return grown > 3 * allowance / 2 ? 4 : 16;
 }

@@ -181,6 +181,23 @@ START_TEST(leaves_die_with_their_last_holders) {
 }
 END_TEST
 
+/* A sweep breaks the ring, and leaves the freeing of what hangs from it to the counts. */
+START_TEST(leaves_of_a_dead_cycle_are_credited_to_the_marking) {
+    open_unpoisoned((tally_config){.regions = TALLY_OFF, .trials = TALLY_OFF});
+    tally_type leaf = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
+    node *at = stage_ring(COUNT);
+    set(&stage.a, stage.hub, 0, at);
+    for (size_t i = 0; i < COUNT; i++, at = get(at, 0))
+        set(&stage.a, at, 1, tally_alloc(stage.a.m, leaf, 8));
+    stage_settle();
+    set(&stage.a, stage.hub, 0, NULL);
+    ck_assert_uint_eq(stage_collect(), 0);
+    ck_assert_uint_eq(stage_stat("freed_by_marking"), 2 * COUNT);
+    ck_assert_uint_eq(stage_stat("freed_by_count"), 0);
+    stage_close();
+}
+END_TEST
+
 /* SOURCES STAY, in a table and in a list. */
 START_TEST(freed_sources_keep_their_cells_until_their_decrements_are_in) {
     open_unpoisoned((tally_config){.region_cap = 1});
@@ -224,6 +241,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_burst_of_wide_objects_is_freed_in_slices);
     tcase_add_test(tests, a_list_frees_its_payloads_and_suspects_those_that_live_on);
     tcase_add_test(tests, leaves_die_with_their_last_holders);
+    tcase_add_test(tests, leaves_of_a_dead_cycle_are_credited_to_the_marking);
     tcase_add_loop_test(tests, freed_sources_keep_their_cells_until_their_decrements_are_in, 0, 2);
     suite_add_tcase(suite, tests);
     return suite;

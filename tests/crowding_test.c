@@ -53,10 +53,11 @@ START_TEST(either_of_them_may_block_first) {
     player *first = _i ? &stage.a : &stage.b, *second = _i ? &stage.b : &stage.a;
     run_on(&stage.b, 0);
     tally_blocking_begin(first->m);
-    ck_assert(!tl_pace_crowded(stage.heap));
+    ck_assert_uint_eq(stage.heap->pace->stacked, 0);
     tally_blocking_end(first->m);
     run_on(first, 1);
     ck_assert(tl_pace_crowded(stage.heap));
+    current_cpu = 0;
     tally_detach(second->m);
     ck_assert_uint_eq(*tl_pace_on_cpu(stage.heap->pace, 0), 0);
 }
@@ -91,13 +92,13 @@ static uint64_t seat_from(tl_seat *seat, int where) {
     return affinity;
 }
 
-START_TEST(the_collector_moves_only_to_cpus_with_no_mutator) {
+START_TEST(the_collector_gives_up_one_cpu_at_a_time) {
     tl_seat seat = {0};
     affinity = 0xF;
     ck_assert_uint_eq(seat_from(&seat, 2), 0xF);
-    ck_assert_uint_eq(seat_from(&seat, 0), 0xC);
+    ck_assert_uint_eq(seat_from(&seat, 0), 0xE);
     run_on(&stage.a, 2);
-    ck_assert_uint_eq(seat_from(&seat, 2), 0x9);
+    ck_assert_uint_eq(seat_from(&seat, 2), 0xB);
     tl_seat_return(&seat);
     ck_assert_uint_eq(affinity, 0xF);
 }
@@ -121,7 +122,7 @@ END_TEST
 START_TEST(it_keeps_within_what_the_host_last_allowed) {
     tl_seat seat = {0};
     affinity = 0xF;
-    ck_assert_uint_eq(seat_from(&seat, 0), 0xC);
+    ck_assert_uint_eq(seat_from(&seat, 0), 0xE);
     affinity = 0x31; /* As taskset would, later. */
     ck_assert_uint_eq(seat_from(&seat, 0), 0x30);
 }
@@ -135,7 +136,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, either_of_them_may_block_first, 0, 2);
     tcase_add_test(tests, a_thread_that_is_served_takes_no_cpu);
     tcase_add_loop_test(tests, work_that_was_left_to_the_mutators_is_rung_for_again, 0, 2);
-    tcase_add_test(tests, the_collector_moves_only_to_cpus_with_no_mutator);
+    tcase_add_test(tests, the_collector_gives_up_one_cpu_at_a_time);
     tcase_add_test(tests, it_stays_on_the_cpu_of_one_that_has_blocked);
     tcase_add_test(tests, it_leaves_the_cpu_of_one_that_has_just_woken);
     tcase_add_test(tests, it_keeps_within_what_the_host_last_allowed);

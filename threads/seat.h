@@ -14,8 +14,8 @@ typedef struct tl_seat {
     cpu_set_t chosen;
 } tl_seat;
 
-/* If the calling thread is on a mutator's CPU, moves it to those that the host allows it and that have none.
- */
+/* If the calling thread is on a mutator's CPU, and the host allows it one that has none, moves it to the
+ * others. It gives up only that one, since the choice stands until it next meets a mutator. */
 void tl_seat_leave(tl_seat *seat, tl_pace *pace);
 
 /* Gives the calling thread back what the host allows it. */
