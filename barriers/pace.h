@@ -21,6 +21,7 @@ typedef struct tl_pace {
     _Alignas(TL_LINE) uint64_t epoch_at; /* The pressure at which an epoch is due. */
     uint64_t slow_at, stop_at; /* Where mutators start to wait, and where they wait until relieved. */
     uint64_t collections_begun, collections_done;
+    uint64_t excuse;    /* See tl_pace_excused. */
     uint32_t progress;  /* A futex, raised when any of those changes. */
     uint32_t idle_bell; /* The bell when the collector last found nothing to do. */
     bool threadless;    /* It has no thread, so mutators do all its work. */
@@ -42,9 +43,9 @@ typedef struct tl_pace {
     int last_cpu;        /* Where a mutator last ran. */
     bool near_limit;     /* The embedder has been told. */
     bool wants_chunk;    /* Empty blocks are running out. */
-    bool excused;        /* A handshake is overdue, so nobody is slowed until it is answered. */
     bool starved;        /* A log buffer could not be allocated. */
     uint64_t trim_until; /* Collections up to this one end with a trim. */
+    uint64_t dodges;     /* Times that a thread blocked while it owed an answer. */
 
     /* The running mutators that were last seen on each CPU. Any further CPUs share these entries. */
     _Alignas(TL_LINE) uint32_t on_cpu[CPU_SETSIZE];
@@ -61,6 +62,13 @@ TL_INLINE bool tl_pace_crowded(const tally_heap *heap) {
     const tl_pace *pace = heap->pace;
     return TL_READ(pace->threadless) ||
            (heap->options.helping && TL_READ(pace->running) >= heap->options.cpus + TL_READ(pace->stacked));
+}
+
+/* Whether a running thread is late for a handshake. The collector reads `dodges` before it looks for blocked
+ * threads to serve, and its excuse is one more than that. So a thread that blocks after the look ends the
+ * excuse, even one that is not yet written. */
+TL_INLINE bool tl_pace_excused(const tl_pace *pace) {
+    return TL_READ(pace->excuse) == TL_READ(pace->dodges) + 1;
 }
 
 TL_INLINE bool tl_pace_work_due(const tl_pace *pace) {

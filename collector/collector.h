@@ -432,7 +432,9 @@ void tl_pacing_retire(tl_collector *c);
 
 /* Lets mutators go on by as much as the quotas have been worked off, so that no wait lasts a whole epoch. */
 void tl_pacing_progress(tl_collector *c);
-void tl_pacing_watch_handshake(tl_collector *c);
+
+/* For a handshake that waits for running threads. See tl_pace_excused for `dodges`. */
+void tl_pacing_watch_handshake(tl_collector *c, uint64_t dodges);
 void tl_pacing_handshake_done(tl_collector *c);
 bool tl_pacing_search_due(tl_collector *c);
 void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead);

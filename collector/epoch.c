@@ -72,10 +72,11 @@ bool tl_epoch_apply_early(tl_collector *c) {
 }
 
 static bool gather(tl_collector *c) {
+    uint64_t dodges = TL_ACQUIRE(c->heap->pace->dodges); /* Pairs with enter_blocked. */
     if (tl_handshake_serve(c->heap))
         return true;
     if (!tl_list_empty(&c->heap->registry->asked)) {
-        tl_pacing_watch_handshake(c);
+        tl_pacing_watch_handshake(c, dodges);
         return false;
     }
     tl_pacing_handshake_done(c);

@@ -154,7 +154,7 @@ void tl_pacing_epoch_done(tl_collector *c) {
 void tl_pacing_handshake_done(tl_collector *c) {
     if (c->pacing.stalled) {
         c->pacing.stalled = c->pacing.warned = false;
-        TL_WRITE(c->heap->pace->excused, false);
+        TL_WRITE(c->heap->pace->excuse, 0);
     }
 }
 
@@ -202,7 +202,7 @@ static uint64_t answers_due(const tl_collector *c) {
     return tl_max(c->epochs.began, c->pacing.insisted);
 }
 
-void tl_pacing_watch_handshake(tl_collector *c) {
+void tl_pacing_watch_handshake(tl_collector *c, uint64_t dodges) {
     tl_pacing *pacing = &c->pacing;
     uint64_t now = tl_now();
     if (c->heap->registry->patient) {
@@ -213,8 +213,9 @@ void tl_pacing_watch_handshake(tl_collector *c) {
     }
     uint64_t waited = now - answers_due(c);
     pacing->stalled |= waited >= grace(c);
-    if (pacing->stalled && !TL_READ(c->heap->pace->excused)) {
-        TL_WRITE(c->heap->pace->excused, true);
+    if (pacing->stalled && c->heap->pace->excuse != dodges + 1) {
+        TL_YIELD("excuse the others");
+        TL_WRITE(c->heap->pace->excuse, dodges + 1);
         tl_pace_announce(c->heap->pace);
     }
     if (pacing->stalled && !pacing->warned && waited >= c->heap->options.stall_ms * TL_MS) {

@@ -244,6 +244,25 @@ START_TEST(mutators_are_slowed_again_as_soon_as_a_late_thread_is_not) {
 }
 END_TEST
 
+static void block_the_late_thread(void) {
+    tally_blocking_begin(stage.b.m);
+}
+
+START_TEST(one_that_blocks_just_as_it_is_found_late_excuses_nobody) {
+    open_with_a_starved_collector();
+    tally_blocking_end(stage.b.m);
+    epoch_ask();
+    epoch_answer(&stage.a);
+    interrupt_at("excuse the others", block_the_late_thread);
+    while (!stage.c->pacing.stalled)
+        tl_epoch_step(stage.c);
+    charge_heavily();
+    ck_assert_uint_gt(stage_stat("wait_ns"), 0);
+    ck_assert_uint_le(stage_stat("external_bytes"), 72 * TL_MIB);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("pacing");
     TCase *tests = tcase_create("shares");
@@ -251,6 +270,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, freeing_keeps_up_when_it_has_only_its_share, 0, 4);
     tcase_add_loop_test(tests, only_regions_that_pay_go_on_being_made, 0, 2);
     tcase_add_loop_test(tests, mutators_are_slowed_again_as_soon_as_a_late_thread_is_not, 0, 2);
+    tcase_add_test(tests, one_that_blocks_just_as_it_is_found_late_excuses_nobody);
     tcase_add_test(tests, the_allocation_after_a_large_charge_is_a_safepoint);
     tcase_add_test(tests, a_heap_may_grow_back_to_a_size_that_was_all_in_use);
     tcase_add_loop_test(tests, large_dead_cycles_do_not_pile_up, 0, 2);

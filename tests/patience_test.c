@@ -118,7 +118,7 @@ START_TEST(a_collector_that_comes_late_blames_no_thread) {
     tl_epoch_step(stage.c);
     tl_epoch_step(stage.c);
     ck_assert(!stage.heap->registry->patient && !has_answered());
-    ck_assert(!stage.c->pacing.warned && !stage.heap->pace->excused);
+    ck_assert(!stage.c->pacing.warned && !tl_pace_excused(stage.heap->pace));
     close_with_the_ring_whole(NODES_IN_MIB);
 }
 END_TEST

@@ -97,7 +97,7 @@ static const char *const points[] = {"acknowledge",    "between a store and its 
                                      "stamp",          "unblock",
                                      "veto",           "between calls",
                                      "between steps",  "put an answer off",
-                                     "ask again"};
+                                     "ask again",      "excuse the others"};
 
 START_TEST(the_others_go_on_while_one_is_stalled) {
     const scheduler_trace *trace = &progress->trace;

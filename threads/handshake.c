@@ -79,7 +79,7 @@ static void enter_blocked(tl_mutator *m, uint64_t flags) {
     /* Releases the mutator to serve(). After a detach, the collector may free it from here on. */
     uint64_t state = __atomic_fetch_or(&m->state, TL_BLOCKED | flags, __ATOMIC_ACQ_REL);
     if (state & TL_ASKED) /* It lags no more. If another does, the collector says so again. */
-        TL_WRITE(heap->pace->excused, false);
+        __atomic_add_fetch(&heap->pace->dodges, 1, __ATOMIC_RELEASE); /* Pairs with gather in epoch.c. */
     if (state & TL_ASKED || tl_pace_work_due(heap->pace))
         tl_pace_ring(heap, state & TL_ASKED);
 }

@@ -28,7 +28,7 @@ static void wait_once(tally_heap *heap, uint32_t progress, uint64_t timeout_ns) 
 /* Waiting cannot help while a thread does not poll. That ends with its answer, and not when the collector
  * sees it, which on a busy machine can be a time slice later: long enough to take gigabytes. */
 static bool is_excused(const tally_heap *heap) {
-    return TL_READ(heap->pace->excused) && TL_READ(heap->registry->unanswered);
+    return tl_pace_excused(heap->pace) && TL_READ(heap->registry->unanswered);
 }
 
 /* How long the thread should make way for this much pressure. TL_FOREVER: until the collector catches up. */
