@@ -440,6 +440,11 @@ bool tl_pacing_search_due(tl_collector *c);
 void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead);
 void tl_pacing_search_abandoned(tl_collector *c, size_t wasted);
 
+/* Whether the mutators have offered to work since the collector thread last looked, when it kept *offers, and
+ * nobody waits for it. They keep no timers, so they cannot be left to end a handshake's patience. It needs no
+ * lock. */
+bool tl_pacing_mutators_cope(const tl_collector *c, uint32_t *offers);
+
 /* How long the collector can sleep if nobody rings. */
 uint64_t tl_pacing_timeout(tl_collector *c);
 

@@ -279,6 +279,16 @@ void tl_pacing_search_abandoned(tl_collector *c, size_t wasted) {
     c->pacing.proven = 0;
 }
 
+bool tl_pacing_mutators_cope(const tl_collector *c, uint32_t *offers) {
+    const tl_pace *pace = c->heap->pace;
+    uint32_t before = *offers;
+    *offers = TL_READ(pace->offers);
+    const tl_registry *registry = c->heap->registry;
+    return *offers != before && tl_pace_crowded(c->heap) &&
+           !(TL_READ(registry->patient) && TL_READ(registry->unanswered)) &&
+           TL_READ(pace->collections_wanted) <= TL_READ(pace->collections_done);
+}
+
 uint64_t tl_pacing_timeout(tl_collector *c) {
     const tl_pacing *pacing = &c->pacing;
     const tl_options *options = &c->heap->options;

@@ -149,18 +149,6 @@ static void sleep_until_rung(tl_collector *c, uint32_t bell, uint64_t timeout_ns
     TL_ADD(c->heap->counters.collector_wakeups, 1);
 }
 
-/* Whether the mutators have been offering to work since the thread last looked, and nobody waits for it. They
- * keep no timers, so they cannot be left to end a handshake's patience. */
-static bool mutators_cope(const tl_collector *c, uint32_t *offers) {
-    const tl_pace *pace = c->heap->pace;
-    uint32_t before = *offers;
-    *offers = TL_READ(pace->offers);
-    const tl_registry *registry = c->heap->registry;
-    return *offers != before && tl_pace_crowded(c->heap) &&
-           !(TL_READ(registry->patient) && TL_READ(registry->unanswered)) &&
-           TL_READ(pace->collections_wanted) <= TL_READ(pace->collections_done);
-}
-
 static void end_starting(tl_collector *c) {
     TL_RELEASE(c->starting, 0); /* Pairs with await_start in fork.c. */
     tl_futex_wake(&c->starting);
@@ -186,7 +174,7 @@ static void *run(void *context) {
             tl_seat_leave(&seat, pace);
         learn_machine(c, &seat);
         grow_ahead(c->heap);
-        if (mutators_cope(c, &offers)) {
+        if (tl_pacing_mutators_cope(c, &offers)) {
             sleep_until_rung(c, bell, WATCH_NS, false);
             continue;
         }

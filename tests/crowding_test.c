@@ -86,6 +86,42 @@ START_TEST(work_that_was_left_to_the_mutators_is_rung_for_again) {
 }
 END_TEST
 
+/* What the collector thread concludes at its next look. */
+static bool copes_after_an_offer(void) {
+    uint32_t offers = stage.heap->pace->offers++;
+    return tl_pacing_mutators_cope(stage.c, &offers);
+}
+
+START_TEST(work_is_left_to_mutators_only_while_they_crowd_and_offer) {
+    uint32_t offers = stage.heap->pace->offers++;
+    ck_assert(tl_pacing_mutators_cope(stage.c, &offers));
+    ck_assert(!tl_pacing_mutators_cope(stage.c, &offers));
+    run_on(&stage.b, 0);
+    ck_assert(!copes_after_an_offer());
+}
+END_TEST
+
+START_TEST(a_collection_is_not_left_to_them) {
+    tl_pace_request(stage.heap);
+    ck_assert(!copes_after_an_offer());
+}
+END_TEST
+
+START_TEST(nor_is_a_handshake_while_answers_may_be_put_off) {
+    epoch_ask();
+    ck_assert(!copes_after_an_offer());
+    if (_i) {
+        tl_handshake_insist(stage.heap);
+    } else {
+        stage.heap->options.helping = false; /* Or they would finish the epoch. */
+        epoch_answer(&stage.a);
+        epoch_answer(&stage.b);
+        stage.heap->options.helping = true;
+    }
+    ck_assert(copes_after_an_offer());
+}
+END_TEST
+
 static uint64_t seat_from(tl_seat *seat, int where) {
     current_cpu = where;
     tl_seat_leave(seat, stage.heap->pace);
@@ -136,6 +172,9 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, either_of_them_may_block_first, 0, 2);
     tcase_add_test(tests, a_thread_that_is_served_takes_no_cpu);
     tcase_add_loop_test(tests, work_that_was_left_to_the_mutators_is_rung_for_again, 0, 2);
+    tcase_add_test(tests, work_is_left_to_mutators_only_while_they_crowd_and_offer);
+    tcase_add_test(tests, a_collection_is_not_left_to_them);
+    tcase_add_loop_test(tests, nor_is_a_handshake_while_answers_may_be_put_off, 0, 2);
     tcase_add_test(tests, the_collector_gives_up_one_cpu_at_a_time);
     tcase_add_test(tests, it_stays_on_the_cpu_of_one_that_has_blocked);
     tcase_add_test(tests, it_leaves_the_cpu_of_one_that_has_just_woken);
