@@ -74,11 +74,22 @@ static void before(void) {
     }
 }
 
+/* It was not served, so its tables may be half resized, and are left to leak. It still owns blocks, which a
+ * later mutator at the same address must not take for its own. */
+static void abandon(tl_mutator *m) {
+    m->batch = m->born = (tl_objects){0};
+    m->words.items = NULL;
+    m->holds = (tl_map){0};
+    tl_space_disown(m->heap->space, m);
+}
+
 /* Its private objects are dead, but it may have logs and counts that the next epoch must take in. */
 static void orphan(tl_collector *c, tl_mutator *m) {
     pthread_mutex_init(&m->serving, NULL);
     if (m->state & TL_DETACHED)
         return;
+    if (!c->forked_cleanly && !(m->state & TL_STANDING))
+        abandon(m);
     tl_list_remove(&m->thread_link);
     m->state |= TL_BLOCKED | TL_DETACHED;
     c->heap->logs->promised--;

@@ -286,6 +286,13 @@ void tl_space_give(tl_space *space, tl_block *blocks) {
     pthread_mutex_unlock(&space->lock);
 }
 
+void tl_space_disown(tl_space *space, const void *owner) {
+    for (tl_chunk *chunk = space->chunks; chunk; chunk = chunk->next)
+        for (tl_block *block = chunk->blocks; block < chunk->blocks + TL_CHUNK_BLOCKS; block++)
+            if (block->owner == owner)
+                block->owner = NULL;
+}
+
 static void make_empty(tl_space *space, tl_block *block) {
     tl_chunk *chunk = tl_chunk_of(block);
     tl_link *list = &space->empty[chunk->node];

@@ -187,6 +187,9 @@ tl_block *tl_space_take_any(tl_space *space, unsigned size_class, const void *ow
 /* Takes back blocks, linked by next_owned, that hold no private objects. */
 void tl_space_give(tl_space *space, tl_block *blocks);
 
+/* For the child of a fork, which holds the lock. The owner's blocks become nobody's, and are never reused. */
+void tl_space_disown(tl_space *space, const void *owner);
+
 /* Whether so many blocks are vacant that the collector should file them now. Until it does, only their own
  * size classes can use them. */
 TL_INLINE bool tl_space_wants_filing(const tl_space *space) {
