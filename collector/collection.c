@@ -93,7 +93,7 @@ bool tl_collection_step(tl_collector *c) {
     tl_collection *collection = &c->collection;
     if (collection->stage == TL_STAGE_NONE)
         return begin(c);
-    if (c->epochs.done < collection->until || tl_reclaim_busy(c) || (tl_search_running(c) && !c->crippled))
+    if (c->epochs.done < collection->until || tl_reclaim_busy(c) || tl_search_pending(c))
         return false;
     switch (collection->stage) {
     case TL_STAGE_SETTLE:

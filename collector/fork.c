@@ -74,9 +74,10 @@ static void before(void) {
     }
 }
 
-/* It was not served, so its tables may be half resized, and are left to leak. It still owns blocks, which a
- * later mutator at the same address must not take for its own. */
+/* It was not served, so its buffer and its tables may be half set up, and are left to leak. It still owns
+ * blocks, which a later mutator at the same address must not take for its own. */
 static void abandon(tl_mutator *m) {
+    m->buffer = NULL;
     m->batch = m->born = (tl_objects){0};
     m->words.items = NULL;
     m->holds = (tl_map){0};
@@ -92,8 +93,6 @@ static void orphan(tl_collector *c, tl_mutator *m) {
         abandon(m);
     tl_list_remove(&m->thread_link);
     m->state |= TL_BLOCKED | TL_DETACHED;
-    c->heap->logs->promised--;
-    c->heap->counters.threads--;
 }
 
 static void cripple(tl_collector *c) {
@@ -108,14 +107,25 @@ static void cripple(tl_collector *c) {
         logs->unapplied++;
 }
 
+/* A thread may have stopped between a change of its state and that of a total, so these are counted anew. */
+static void orphan_the_others(tl_collector *c) {
+    tally_heap *heap = c->heap;
+    heap->counters.threads = heap->registry->unanswered = 0;
+    TL_LIST_EACH (link, &heap->registry->mutators) {
+        tl_mutator *m = TL_CONTAINER(link, tl_mutator, link);
+        if (tl_exit_is_own(m))
+            heap->counters.threads++;
+        else
+            orphan(c, m);
+        heap->registry->unanswered += (m->state & TL_ASKED) != 0;
+    }
+    heap->logs->promised = heap->counters.threads;
+}
+
 static void adopt_in_child(tl_collector *c) {
     tally_heap *heap = c->heap;
     tl_pace *pace = heap->pace;
-    TL_LIST_EACH (link, &heap->registry->mutators) {
-        tl_mutator *m = TL_CONTAINER(link, tl_mutator, link);
-        if (!tl_exit_is_own(m))
-            orphan(c, m);
-    }
+    orphan_the_others(c);
     if (!c->forked_cleanly)
         cripple(c);
     tl_finalizers_after_fork(heap);
@@ -124,6 +134,7 @@ static void adopt_in_child(tl_collector *c) {
     pace->threadless = true;
     pace->running = pace->stacked = pace->waiters = pace->active = c->lock_waiters = c->starting = 0;
     memset(pace->on_cpu, 0, sizeof pace->on_cpu);
+    pace->excuse = 0;
     pace->sleep = TL_AWAKE;
     c->has_thread = false;
 

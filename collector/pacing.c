@@ -92,8 +92,7 @@ bool tl_pacing_epoch_due(tl_collector *c) {
      * pace. */
     if ((c->pacing.free_quota > 0 && tl_reclaim_busy(c)) || (c->pacing.search_quota > 0 && searches))
         return false;
-    return c->epochs.wanted > c->heap->registry->epoch ||
-           (tl_search_running(c) && !searches && !c->crippled) ||
+    return c->epochs.wanted > c->heap->registry->epoch || (tl_search_pending(c) && !searches) ||
            __atomic_load_n(&pace->pressure, __ATOMIC_SEQ_CST) >=
                pace->epoch_at || /* Pairs with tl_pace_report. */
            (timer_runs(c) && tl_now() >= c->epochs.began + TL_TIMER_NS);

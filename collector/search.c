@@ -21,7 +21,7 @@ bool tl_search_begin(tl_collector *c, bool must_mark) {
 }
 
 bool tl_search_runnable(const tl_collector *c) {
-    if (c->crippled || !tl_search_running(c) || c->marking.phase == TL_MARKING_ASKED)
+    if (!tl_search_pending(c) || c->marking.phase == TL_MARKING_ASKED)
         return false;
     if (c->marking.phase == TL_MARKING_ROOTS)
         return c->epochs.done >= c->search.last_read;

@@ -20,6 +20,11 @@ TL_INLINE bool tl_search_running(const tl_collector *c) {
     return c->trial.phase != TL_TRIAL_NONE || c->marking.phase != TL_MARKING_NONE;
 }
 
+/* Whether there is one to wait for. One that a fork crippled never ends. */
+TL_INLINE bool tl_search_pending(const tl_collector *c) {
+    return tl_search_running(c) && !c->crippled;
+}
+
 /* Whether it can go on without another epoch. */
 bool tl_search_runnable(const tl_collector *c);
 size_t tl_search_step(tl_collector *c);

@@ -36,7 +36,7 @@ void tl_trim_all(tl_collector *c) {
 
 bool tl_trimming_step(tl_collector *c) {
     tl_pacing *pacing = &c->pacing;
-    if (pacing->trimmed || tl_search_running(c))
+    if (pacing->trimmed || tl_search_pending(c))
         return false;
     if (pacing->surplus) {
         size_t blocks = tl_min(pacing->surplus, BLOCKS_PER_SLICE);

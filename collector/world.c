@@ -4,7 +4,12 @@
 static bool is_ready(const tl_collector *c, uint64_t epoch, bool at_rest) {
     if (c->epochs.done < epoch || c->epochs.phase != TL_BETWEEN)
         return false;
-    return !at_rest || (!tl_reclaim_busy(c) && (!tl_search_running(c) || c->crippled));
+    return !at_rest || (!tl_reclaim_busy(c) && !tl_search_pending(c));
+}
+
+/* All have answered. If a step leaves it so, a thread is half way through queueing a buffer. */
+static bool is_taking_buffers(const tl_collector *c) {
+    return c->epochs.phase == TL_ASKING && tl_list_empty(&c->heap->registry->asked);
 }
 
 bool tl_world_hold(tl_collector *c, bool at_rest, uint64_t timeout_ns) {
@@ -21,7 +26,8 @@ bool tl_world_hold(tl_collector *c, bool at_rest, uint64_t timeout_ns) {
     /* A thread that is served has not run since, so the logs of that epoch are its last. */
     for (uint64_t epoch = tl_epochs_want(c, 1); !is_ready(c, epoch, at_rest);) {
         uint32_t bell = TL_ACQUIRE(pace->bell);
-        if (tl_collector_step(c))
+        bool was_taking = is_taking_buffers(c);
+        if (tl_collector_step(c) && !(was_taking && is_taking_buffers(c)))
             continue;
         if (tl_now() - start > timeout_ns)
             return false;

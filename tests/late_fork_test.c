@@ -1,5 +1,5 @@
 /* A fork beside a thread that reaches no safepoint, and so may have left anything half done. */
-#include "barriers/pace.h"
+#include "collector/search.h"
 #include "tests/support/embedder.h"
 #include "threads/conservative.h"
 
@@ -21,18 +21,92 @@ static tally_slot *table(void) {
     return vm.roots[0];
 }
 
-/* Its last store is in a buffer that the child never sees. */
-static void store_and_never_poll(tally_mutator *m, void *keeps_storing) {
-    tally_slot *slots = table();
-    stranded = new_node(m, 0);
-    tally_store(m, slots, &slots[1], tally_load(&slots[0]));
+/* What the late thread may do. Each comes to a halt here, until the fork is over. */
+static void halt(void) {
     shared_set(ready, true);
-    while (keeps_storing && !shared_get(stop))
-        tally_store(m, slots, &slots[2], slots);
     await(NULL, shared_get(stop));
 }
 
-static void fork_beside_a_late_thread(tally_config config, bool keeps_storing, void (*in_child)(void)) {
+/* The store is in a buffer that the child never sees. */
+static void store_once(tally_mutator *m, void *unused) {
+    (void)unused;
+    stranded = new_node(m, 0);
+    tally_store(m, table(), &table()[1], tally_load(&table()[0]));
+    halt();
+}
+
+static void keep_storing(tally_mutator *m, void *unused) {
+    (void)unused;
+    tally_store(m, table(), &table()[1], tally_load(&table()[0]));
+    shared_set(ready, true);
+    while (!shared_get(stop))
+        tally_store(m, table(), &table()[2], table());
+}
+
+static void stop_while_taking_a_buffer(tally_mutator *m, void *unused) {
+    (void)unused;
+    tl_log_renew(tl_inner(m), TL_BUFFER_ENTRIES);
+    void **next = m->log_next;
+    m->log_next = NULL;
+    halt();
+    m->log_next = next;
+}
+
+/* Between the two halves of an enqueue. It is blocked, so no handshake waits for it. */
+static void stop_while_queueing(tally_mutator *m, void *unused) {
+    (void)unused;
+    tl_mutator *inner = tl_inner(m);
+    tl_log_renew(inner, TL_BUFFER_ENTRIES);
+    tl_buffer *buffer = inner->buffer;
+    inner->buffer = NULL;
+    m->log_next = m->log_end = inner->log_end = NULL;
+    memset(buffer, 0, offsetof(tl_buffer, words));
+    TL_ADD(vm.heap->logs->unapplied, 1);
+    struct cds_wfcq_node *last =
+        __atomic_exchange_n(&vm.heap->logs->tail.p, &buffer->queued, __ATOMIC_ACQ_REL);
+    tally_blocking_begin(m);
+    halt();
+    shared_set(last->next, &buffer->queued);
+    tally_blocking_end(m);
+}
+
+static void stop_while_answering(tally_mutator *m, void *unused) {
+    (void)m, (void)unused;
+    TL_ADD(vm.heap->registry->unanswered, 1);
+    halt();
+    TL_SUB(vm.heap->registry->unanswered, 1);
+}
+
+static void stop_while_detaching(tally_mutator *m, void *unused) {
+    (void)m, (void)unused;
+    tl_logs_leave(vm.heap);
+    TL_SUB(vm.heap->counters.threads, 1);
+    halt();
+    TL_ADD(vm.heap->counters.threads, 1);
+    require(tl_logs_join(vm.heap));
+}
+
+static bool search_waits_for(tally_mutator *m) {
+    tl_collector *c = vm.heap->collector;
+    tally_collect_async(vm.heap);
+    await(NULL, shared_get(tl_inner(m)->state) & TL_ASKED);
+    tl_collector_lock(c);
+    bool waits = tl_search_running(c) && !tl_search_runnable(c);
+    tl_collector_unlock(c);
+    return waits;
+}
+
+static void stop_during_a_search(tally_mutator *m, void *unused) {
+    (void)unused;
+    while (!search_waits_for(m)) {
+        make_garbage(m, 1);
+        tally_poll(m);
+    }
+    halt();
+}
+
+static void fork_beside_a_late_thread(tally_config config, void (*late_body)(tally_mutator *m, void *),
+                                      void (*in_child)(void)) {
     config.stall_ms = 20;
     config.on_event = note_warning;
     vm_open(config);
@@ -42,7 +116,7 @@ static void fork_beside_a_late_thread(tally_config config, bool keeps_storing, v
     tally_publish(vm.m, table());
     tally_collect(vm.m);
     worker late;
-    worker_start(&late, store_and_never_poll, keeps_storing ? &stop : NULL);
+    worker_start(&late, late_body, NULL);
     await(vm.m, shared_get(ready));
 
     pid_t child = fork();
@@ -62,16 +136,54 @@ static void fork_beside_a_late_thread(tally_config config, bool keeps_storing, v
         assert_all_freed();
 }
 
+static uint64_t freed(void) {
+    return vm_stat("freed_by_count") + vm_stat("freed_by_region") + vm_stat("freed_by_trial") +
+           vm_stat("freed_by_marking");
+}
+
 static void drop_the_counted_edge(void) {
+    uint64_t before = freed();
+    make_garbage(vm.m, 10);
     tally_store(vm.m, table(), &table()[0], NULL);
     vm_churn();
     tally_trim(vm.m);
     require(is_ring(tally_load(&table()[1]), RING));
-    require(shared_get(warned) && vm_stat("threads") == 1);
+    require(shared_get(warned) && freed() == before);
 }
 
 START_TEST(the_child_keeps_what_only_an_unlogged_edge_holds) {
-    fork_beside_a_late_thread(vm_mode(_i % VM_MODES), _i >= VM_MODES, drop_the_counted_edge);
+    fork_beside_a_late_thread(vm_mode(_i % VM_MODES), _i < VM_MODES ? store_once : keep_storing,
+                              drop_the_counted_edge);
+}
+END_TEST
+
+static void do_nothing(void) {}
+
+static void check_the_books(void) {
+    require(vm_stat("threads") == 1 && vm.heap->logs->promised == 1);
+    tally_collect(vm.m);
+    await(vm.m, !shared_get(vm.heap->registry->unanswered));
+}
+
+/* The child destroys the heap at once, or first goes on with it. */
+START_TEST(the_thread_may_have_stopped_half_way_through_a_step) {
+    static void (*const steps[])(tally_mutator *, void *) = {stop_while_taking_a_buffer, stop_while_queueing,
+                                                             stop_while_answering, stop_while_detaching};
+    fork_beside_a_late_thread(vm_mode(0), steps[_i / 2], _i % 2 ? check_the_books : do_nothing);
+}
+END_TEST
+
+static void come_to_rest(void) {
+    const tl_collector *c = vm.heap->collector;
+    require(tl_search_running(c));
+    make_garbage(vm.m, 10);
+    tally_collect(vm.m);
+    await(vm.m, shared_get(c->pacing.trimmed));
+}
+
+START_TEST(a_search_that_can_never_end_lets_the_child_rest) {
+    fork_beside_a_late_thread((tally_config){.regions = TALLY_OFF, .idle_ms = 20}, stop_during_a_search,
+                              come_to_rest);
 }
 END_TEST
 
@@ -84,7 +196,7 @@ static void make_private_garbage(void) {
 }
 
 START_TEST(its_nursery_still_works) {
-    fork_beside_a_late_thread(vm_mode(0), false, make_private_garbage);
+    fork_beside_a_late_thread(vm_mode(0), store_once, make_private_garbage);
 }
 END_TEST
 
@@ -98,7 +210,7 @@ static void count_running_threads(void) {
 }
 
 START_TEST(the_late_thread_takes_no_cpu_there) {
-    fork_beside_a_late_thread(vm_mode(0), false, count_running_threads);
+    fork_beside_a_late_thread(vm_mode(0), store_once, count_running_threads);
 }
 END_TEST
 
@@ -113,7 +225,7 @@ static void attach_with_a_stale_word(void) {
 }
 
 START_TEST(no_new_thread_inherits_its_private_objects) {
-    fork_beside_a_late_thread((tally_config){.conservative = TALLY_ON}, false, attach_with_a_stale_word);
+    fork_beside_a_late_thread((tally_config){.conservative = TALLY_ON}, store_once, attach_with_a_stale_word);
 }
 END_TEST
 
@@ -121,6 +233,8 @@ Suite *test_suite(void) {
     Suite *suite = suite_create("late fork");
     TCase *tests = vm_case(suite, "fork", "fork");
     tcase_add_loop_test(tests, the_child_keeps_what_only_an_unlogged_edge_holds, 0, 2 * VM_MODES);
+    tcase_add_loop_test(tests, the_thread_may_have_stopped_half_way_through_a_step, 0, 8);
+    tcase_add_test(tests, a_search_that_can_never_end_lets_the_child_rest);
     tcase_add_test(tests, its_nursery_still_works);
     tcase_add_test(tests, the_late_thread_takes_no_cpu_there);
     tcase_add_test(tests, no_new_thread_inherits_its_private_objects);
