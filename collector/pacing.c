@@ -187,12 +187,15 @@ static void warn_of_laggards(tl_collector *c, uint64_t waited) {
     tl_pace_announce(c->heap->pace);
 }
 
+static bool collection_is_wanted(const tl_pace *pace) {
+    return TL_READ(pace->collections_wanted) > TL_READ(pace->collections_done);
+}
+
 /* Whether a thread is waiting for this epoch, or is being slowed for want of the next. */
 static bool is_awaited(const tl_collector *c) {
     const tl_pace *pace = c->heap->pace;
     uint64_t pressure = TL_READ(pace->pressure);
-    return TL_READ(pace->collections_wanted) > TL_READ(pace->collections_done) ||
-           TL_READ(c->heap->registry->held) || pressure >= pace->stop_at ||
+    return collection_is_wanted(pace) || TL_READ(c->heap->registry->held) || pressure >= pace->stop_at ||
            pressure > tl_max(pace->slow_at, pace->epoch_at);
 }
 
@@ -284,8 +287,7 @@ bool tl_pacing_mutators_cope(const tl_collector *c, uint32_t *offers) {
     *offers = TL_READ(pace->offers);
     const tl_registry *registry = c->heap->registry;
     return *offers != before && tl_pace_crowded(c->heap) &&
-           !(TL_READ(registry->patient) && TL_READ(registry->unanswered)) &&
-           TL_READ(pace->collections_wanted) <= TL_READ(pace->collections_done);
+           !(TL_READ(registry->patient) && TL_READ(registry->unanswered)) && !collection_is_wanted(pace);
 }
 
 uint64_t tl_pacing_timeout(tl_collector *c) {

@@ -223,12 +223,23 @@ START_TEST(a_thread_far_ahead_pays_for_a_burst_in_many_waits) {
 }
 END_TEST
 
-/* The late thread answers, or blocks instead. */
-START_TEST(mutators_are_slowed_again_as_soon_as_a_late_thread_is_not) {
+static void open_with_b_not_answering(void) {
     open_with_a_starved_collector();
     tally_blocking_end(stage.b.m);
     epoch_ask();
     epoch_answer(&stage.a);
+}
+
+static void close_with_a_slowed(void) {
+    charge_heavily();
+    ck_assert_uint_gt(stage_stat("wait_ns"), 0);
+    ck_assert_uint_le(stage_stat("external_bytes"), 72 * TL_MIB);
+    stage_close();
+}
+
+/* The late thread answers, or blocks instead. */
+START_TEST(mutators_are_slowed_again_as_soon_as_a_late_thread_is_not) {
+    open_with_b_not_answering();
     while (!stage.c->pacing.stalled)
         tl_epoch_step(stage.c);
     charge_heavily();
@@ -237,10 +248,7 @@ START_TEST(mutators_are_slowed_again_as_soon_as_a_late_thread_is_not) {
     if (_i)
         epoch_answer(&stage.b);
     tally_blocking_begin(stage.b.m);
-    charge_heavily();
-    ck_assert_uint_gt(stage_stat("wait_ns"), 0);
-    ck_assert_uint_le(stage_stat("external_bytes"), 72 * TL_MIB);
-    stage_close();
+    close_with_a_slowed();
 }
 END_TEST
 
@@ -249,17 +257,11 @@ static void block_the_late_thread(void) {
 }
 
 START_TEST(one_that_blocks_just_as_it_is_found_late_excuses_nobody) {
-    open_with_a_starved_collector();
-    tally_blocking_end(stage.b.m);
-    epoch_ask();
-    epoch_answer(&stage.a);
+    open_with_b_not_answering();
     interrupt_at("excuse the others", block_the_late_thread);
     while (!stage.c->pacing.stalled)
         tl_epoch_step(stage.c);
-    charge_heavily();
-    ck_assert_uint_gt(stage_stat("wait_ns"), 0);
-    ck_assert_uint_le(stage_stat("external_bytes"), 72 * TL_MIB);
-    stage_close();
+    close_with_a_slowed();
 }
 END_TEST
 
