@@ -5,6 +5,7 @@
 #include "runtime/checkers.h"
 #include "runtime/events.h"
 #include "runtime/guest.h"
+#include "runtime/pages.h"
 #include "threads/blocks.h"
 #include "threads/seat.h"
 #include "threads/topology.h"
@@ -170,7 +171,9 @@ static void *run(void *context) {
     tl_seat seat = {0};
     for (uint32_t offers = 0; !TL_ACQUIRE(c->stopping);) {
         uint32_t bell = __atomic_load_n(&pace->bell, __ATOMIC_SEQ_CST);
-        if (TL_READ(pace->running) && !tl_pace_crowded(c->heap))
+        /* A mutator that woke on this CPU would wait for a whole fault. */
+        bool faults = TL_READ(pace->wants_chunk) || TL_READ(c->heap->space->pages.table);
+        if ((faults || TL_READ(pace->running)) && !tl_pace_crowded(c->heap))
             tl_seat_leave(&seat, pace);
         learn_machine(c, &seat);
         grow_ahead(c->heap);
@@ -182,7 +185,8 @@ static void *run(void *context) {
             sched_yield();
         bool worked = false;
         pthread_mutex_lock(&c->lock);
-        bool more = work_a_while(c, &worked);
+        bool more =
+            work_a_while(c, &worked) || (!tl_pace_crowded(c->heap) && tl_pages_fault_table(c->heap->space));
         uint64_t timeout_ns = tl_pacing_timeout(c);
         bool between = c->epochs.phase == TL_BETWEEN;
         pthread_mutex_unlock(&c->lock);

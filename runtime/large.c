@@ -1,5 +1,5 @@
 /* Objects too large for a block. Each is an allocation of its own. */
-#include "runtime/space.h"
+#include "runtime/pages.h"
 #include "runtime/testing.h"
 
 /* A larger one is not worth keeping in quarantine. */
@@ -25,13 +25,17 @@ tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header) {
         TL_SUB(heap->counters.heap_bytes, total);
         return NULL;
     }
-    tl_space_advise(space, large, mapped);
+    bool is_table = tl_pages_advise_large(space, large, mapped, header);
     large->heap = heap;
     large->bytes = bytes;
     large->header = header | TL_LARGE;
     tl_list_init(&large->suspect_link);
     pthread_mutex_lock(&space->lock);
     tl_list_push_front(&space->large, &large->link);
+    if (is_table) {
+        TL_WRITE(space->pages.table, large);
+        space->pages.table_pages = 0;
+    }
     pthread_mutex_unlock(&space->lock);
     return tl_large_object(large);
 }
@@ -42,6 +46,8 @@ void tl_large_free(tl_space *space, tl_object *object) {
     pthread_mutex_lock(&space->lock);
     if (space->large_cursor == &large->link)
         space->large_cursor = large->link.next;
+    if (space->pages.table == large)
+        TL_WRITE(space->pages.table, NULL);
     tl_list_remove(&large->link);
     pthread_mutex_unlock(&space->lock);
     tl_list_remove(&large->suspect_link);

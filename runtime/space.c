@@ -2,9 +2,7 @@
 #include "runtime/space.h"
 
 #include "runtime/checkers.h"
-#include "runtime/guest.h"
-
-#include <sys/mman.h>
+#include "runtime/pages.h"
 
 #define ADDRESS_BITS 48
 #define CHUNK_BITS_BYTES (((size_t)1 << ADDRESS_BITS) / TL_CHUNK_BYTES / 8)
@@ -72,6 +70,7 @@ bool tl_space_create(tally_heap *heap) {
     }
     tl_list_init(&space->large);
     define_classes(space);
+    tl_pages_init(space);
     if (heap->options.conservative)
         space->chunk_bits = tl_zeroed(&heap->memory, CHUNK_BITS_BYTES);
     return space->chunk_bits || !heap->options.conservative;
@@ -109,28 +108,24 @@ bool tl_space_charge(tl_space *space, size_t bytes) {
     return true;
 }
 
-void tl_space_advise(const tl_space *space, void *address, size_t bytes) {
-    const tally_heap *heap = space->heap;
-    uintptr_t start = ((uintptr_t)address + TL_HUGE_PAGE - 1) & ~(TL_HUGE_PAGE - 1);
-    uintptr_t end = ((uintptr_t)address + bytes) & ~(TL_HUGE_PAGE - 1);
-    if (heap->options.huge_pages && start < end && TL_READ(heap->counters.heap_bytes) >= TL_CHUNK_BYTES / 2)
-        tl_advise((void *)start, end - start, MADV_HUGEPAGE);
-}
-
-void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, bool touch) {
-    tl_space_advise(space, memory, TL_CHUNK_BYTES);
-    for (size_t offset = 0; touch && offset < TL_CHUNK_BYTES; offset += 4 * TL_KIB)
-        ((volatile char *)memory)[offset] = 0;
+void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, tl_paging paging) {
+    bool resident = paging == TL_PAGING_RESIDENT;
     tl_chunk *chunk = memset(memory, 0, sizeof(tl_chunk));
     chunk->heap = space->heap;
     chunk->node = node % TL_NODES;
     chunk->empty = TL_CHUNK_BLOCKS - 1;
-    pthread_mutex_lock(&space->lock);
+    chunk->has_small_pages = paging == TL_PAGING_SMALL;
+    tl_link blocks, *empty = &space->empty[chunk->node];
+    tl_list_init(&blocks);
     for (size_t i = 1; i < TL_CHUNK_BLOCKS; i++) {
-        chunk->blocks[i].resident = touch;
-        tl_list_push_back(&space->empty[chunk->node], &chunk->blocks[i].link);
+        chunk->blocks[i].resident = resident;
+        tl_list_push_back(&blocks, &chunk->blocks[i].link);
     }
-    space->resident += touch ? chunk->empty : 0;
+    pthread_mutex_lock(&space->lock);
+    if (resident)
+        tl_list_append(&blocks, empty);
+    tl_list_append(empty, &blocks);
+    TL_WRITE(space->resident, space->resident + (resident ? chunk->empty : 0));
     TL_WRITE(space->empties, space->empties + chunk->empty);
     chunk->next = space->chunks;
     TL_RELEASE(space->chunks, chunk); /* Pairs with tl_walk_begin. */
@@ -191,7 +186,7 @@ static tl_block *claim_empty(tl_space *space, unsigned node) {
     tl_list_remove(&block->link);
     tl_chunk_of(block)->empty--;
     TL_WRITE(space->empties, space->empties - 1);
-    space->resident -= block->resident;
+    TL_WRITE(space->resident, space->resident - block->resident);
     space->fewest_resident = tl_min(space->fewest_resident, space->resident);
     return block;
 }
@@ -206,6 +201,8 @@ static tl_block *format(tl_space *space, tl_block *block, unsigned size_class, c
     block->own_reciprocal = block->reciprocal = (uint32_t)(UINT32_MAX / class->cell_bytes + 1);
     if (space->checked)
         tl_checker_allow(tl_block_map(block), TL_BLOCK_BYTES);
+    if (!block->resident)
+        tl_pages_fetch_block(space, block);
     memset(tl_block_map(block), TL_CELL_FREE, class->first - 16U);
     pthread_mutex_lock(&space->lock);
     own(space, block, owner);
@@ -306,7 +303,7 @@ static void make_empty(tl_space *space, tl_block *block) {
         tl_list_push_front(list, &block->link);
     chunk->empty++;
     TL_WRITE(space->empties, space->empties + 1);
-    space->resident++;
+    TL_WRITE(space->resident, space->resident + 1);
     TL_SUB(space->heap->counters.heap_bytes, TL_BLOCK_BYTES);
 }
 

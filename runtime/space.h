@@ -64,7 +64,8 @@ typedef struct tl_chunk {
     const tally_heap *heap;
     struct tl_chunk *next;
     unsigned node;
-    unsigned empty; /* How many of its blocks. Under the space's lock. */
+    unsigned empty;       /* How many of its blocks. Under the space's lock. */
+    bool has_small_pages; /* Where it has none yet. The collector's, but any thread may read it. */
 } tl_chunk;
 
 /* What comes before a large object. */
@@ -83,11 +84,25 @@ typedef struct tl_class {
     tl_link vacant, partial, full;
 } tl_class;
 
+/* See runtime/pages.h. */
+typedef enum tl_paging { TL_PAGING_SMALL, TL_PAGING_HUGE, TL_PAGING_RESIDENT } tl_paging;
+
+typedef struct tl_pages {
+    uint64_t faulting_since; /* When the fault on a huge page that is under way began, or 0. */
+    unsigned wary_chunks;    /* Mutators keep this many more small. */
+
+    /* Under the space's lock. */
+    tl_large *table; /* The newest that may have pages to fault in, or NULL. Only the collector clears it. */
+    size_t table_pages; /* How many it has had. */
+} tl_pages;
+
 typedef struct tl_space {
     tally_heap *heap;
     bool checked;                                    /* As the heap's. */
     uint8_t class_of[(TL_SMALL_BYTES + 8) / 16 + 1]; /* By cell size, in units of 16 bytes. */
     uint64_t *chunk_bits; /* For conservative scans: one bit for each chunk-sized piece of address space. */
+
+    tl_pages pages;
 
     /* The collector's. */
     _Alignas(TL_LINE) tl_block *touched; /* Blocks that have had cells freed since they were filed. */
@@ -100,7 +115,7 @@ typedef struct tl_space {
     tl_link empty[TL_NODES]; /* Resident blocks come first. */
     size_t empties;          /* Any thread may read this one. */
     size_t vacancies;        /* Blocks that are vacant. Likewise. */
-    size_t resident;         /* How many of the empty ones are. */
+    size_t resident;         /* How many of the empty ones are. Likewise. */
     size_t fewest_resident;  /* Since the last trim. That many were not needed. */
     tl_link large;
     tl_class classes[TL_CLASSES];
@@ -196,14 +211,11 @@ TL_INLINE bool tl_space_wants_filing(const tl_space *space) {
     return TL_READ(space->vacancies) >= TL_CHUNK_BLOCKS / 4;
 }
 
-/* Adds memory from tl_chunk_map. With `touch`, its pages are faulted in first. */
-void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, bool touch);
+/* Adds memory from tl_chunk_map. */
+void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, tl_paging paging);
 
 /* Counts bytes towards the heap limit, unless they would pass it. */
 bool tl_space_charge(tl_space *space, size_t bytes);
-
-/* Asks for huge pages under a range, if the settings and the heap's size call for them. */
-void tl_space_advise(const tl_space *space, void *address, size_t bytes);
 
 /* A zeroed large object with this header, or NULL. */
 tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header);

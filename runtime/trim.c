@@ -28,7 +28,7 @@ static tl_chunk *claim_chunk(tl_space *space, size_t *trimmed) {
     for (size_t i = 1; i < TL_CHUNK_BLOCKS; i++) {
         tl_list_remove(&chunk->blocks[i].link);
         *trimmed += chunk->blocks[i].resident;
-        space->resident -= chunk->blocks[i].resident;
+        TL_WRITE(space->resident, space->resident - chunk->blocks[i].resident);
     }
     return chunk;
 }
@@ -51,7 +51,7 @@ static size_t trim_blocks(tl_space *space, tl_chunk *chunk, size_t most) {
                 break;
             tl_list_remove(&block->link);
             block->resident = false;
-            space->resident--;
+            TL_WRITE(space->resident, space->resident - 1);
         }
         if (end == start)
             continue;
@@ -59,6 +59,7 @@ static size_t trim_blocks(tl_space *space, tl_chunk *chunk, size_t most) {
         /* Or the kernel would fill the holes again, to make a huge page. */
         if (!trimmed)
             tl_advise(chunk, TL_CHUNK_BYTES, MADV_NOHUGEPAGE);
+        TL_WRITE(chunk->has_small_pages, true);
         discard_pages(tl_block_map(&chunk->blocks[start]), (end - start) * TL_BLOCK_BYTES);
         pthread_mutex_lock(&space->lock);
         for (size_t i = start; i < end; i++)

@@ -1,23 +1,28 @@
 #include "threads/blocks.h"
 
 #include "barriers/pace.h"
+#include "runtime/pages.h"
 #include "threads/topology.h"
 
-static bool grow(tally_heap *heap, int cpu, bool touch) {
+static bool grow(tally_heap *heap, int cpu, bool ahead) {
     const tl_topology *topology = TL_ACQUIRE(heap->pace->topology); /* Pairs with learn_machine. */
     unsigned node = tl_topology_node(topology, cpu);
     void *chunk = tl_chunk_map(&heap->memory);
     if (chunk) {
         tl_topology_bind(topology, chunk, TL_CHUNK_BYTES, node);
-        tl_space_add_chunk(heap->space, chunk, node, touch);
+        tl_paging paging =
+            ahead ? tl_pages_fault_in(heap->space, chunk) : tl_pages_choose(heap->space, chunk);
+        tl_space_add_chunk(heap->space, chunk, node, paging);
     }
     return chunk;
 }
 
-/* A small heap is not worth the memory, nor one that is near its limit. */
+/* A small heap is not worth the memory, nor one that is near its limit. Blocks that were trimmed are used
+ * before more are mapped, or chunks with one block in use could pile up. */
 static bool runs_low(const tally_heap *heap) {
     uint64_t bytes = TL_READ(heap->counters.heap_bytes);
-    return TL_READ(heap->space->empties) < TL_CHUNK_BLOCKS / 2 && bytes > 2 * TL_CHUNK_BYTES &&
+    return TL_READ(heap->space->resident) < TL_CHUNK_BLOCKS / 2 &&
+           TL_READ(heap->space->empties) < TL_CHUNK_BLOCKS + TL_CHUNK_BLOCKS / 2 && bytes > TL_CHUNK_BYTES &&
            bytes + 2 * TL_CHUNK_BYTES < heap->options.heap_limit;
 }
 

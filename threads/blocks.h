@@ -7,9 +7,7 @@
 /* A block on the thread's own NUMA node, by any means short of a collection, or NULL. */
 tl_block *tl_blocks_take(tl_mutator *m, unsigned size_class);
 
-/* For the collector thread: adds a chunk with its pages faulted in, once a mutator has asked for one. A fault
- * on a huge page can take over a millisecond, which a growing heap would otherwise add to its mutators'
- * pauses. */
+/* For the collector thread: adds a chunk with its pages faulted in, once a mutator has asked for one. */
 void tl_blocks_grow_ahead(tally_heap *heap);
 
 #endif
