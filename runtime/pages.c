@@ -8,9 +8,13 @@
 /* A huge page that takes longer than this costs about as much as its small pages would, in one pause. */
 #define SLOW_NS TL_MS
 
-/* How many chunks tl_pages_choose keeps small after one of those, and before any has been timed. */
-#define WARY_CHUNKS 16
-#define FIRST_CHUNKS 2
+/* Mutators trust huge pages once this many in a row have been quicker. */
+#define QUICK_ENOUGH 16
+
+/* Small pages can slow a program by a fifth for good. So each chunk that a mutator keeps small, after the
+ * first few, is paid for by one that the collector thread has lately supplied. */
+#define FIRST_CREDIT 2
+#define MOST_CREDIT 16
 
 /* A table may never be filled, so no more of it than this is faulted in ahead of its use. */
 #define TABLE_AHEAD_PAGES 8
@@ -35,21 +39,18 @@ static void touch_huge_page(tl_pages *pages, void *page) {
     TL_WRITE(pages->faulting_since, start);
     TL_YIELD("fault a huge page in");
     touch(page, 1);
-    if (tl_now() - start > SLOW_NS)
-        TL_WRITE(pages->wary_chunks, WARY_CHUNKS);
+    bool slow = tl_now() - start > SLOW_NS;
+    TL_WRITE(pages->quick, slow ? 0 : tl_min(TL_READ(pages->quick) + 1, QUICK_ENOUGH));
     TL_WRITE(pages->faulting_since, 0);
 }
 
-static bool is_wary(tl_pages *pages) {
-    unsigned chunks = TL_READ(pages->wary_chunks);
+static bool seem_slow(const tl_pages *pages) {
     uint64_t since = TL_READ(pages->faulting_since);
-    if (chunks)
-        TL_WRITE(pages->wary_chunks, chunks - 1);
-    return chunks || (since && tl_now() - since > SLOW_NS / 2);
+    return TL_READ(pages->quick) < QUICK_ENOUGH || (since && tl_now() - since > SLOW_NS / 2);
 }
 
 void tl_pages_init(tl_space *space) {
-    space->pages.wary_chunks = FIRST_CHUNKS;
+    space->pages.credit = FIRST_CREDIT;
 }
 
 tl_paging tl_pages_fault_in(tl_space *space, void *chunk) {
@@ -57,14 +58,18 @@ tl_paging tl_pages_fault_in(tl_space *space, void *chunk) {
         tl_advise(chunk, TL_CHUNK_BYTES, MADV_HUGEPAGE);
         for (size_t offset = 0; offset < TL_CHUNK_BYTES; offset += TL_HUGE_PAGE)
             touch_huge_page(&space->pages, (char *)chunk + offset);
+        TL_WRITE(space->pages.credit, tl_min(TL_READ(space->pages.credit) + 1, MOST_CREDIT));
     }
     touch(chunk, TL_CHUNK_BYTES); /* The kernel may have had no huge page to give. */
     return TL_PAGING_RESIDENT;
 }
 
 tl_paging tl_pages_choose(tl_space *space, void *chunk) {
-    if (is_wary(&space->pages) || !wants_huge(space))
+    uint64_t credit = TL_READ(space->pages.credit);
+    if (!wants_huge(space) || (credit && seem_slow(&space->pages))) {
+        TL_WRITE(space->pages.credit, tl_excess(credit, 1));
         return TL_PAGING_SMALL;
+    }
     tl_advise(chunk, TL_CHUNK_BYTES, MADV_HUGEPAGE);
     touch_huge_page(&space->pages, chunk);
     return TL_PAGING_HUGE;

@@ -2,9 +2,9 @@
  *
  * A huge page makes a large heap faster, but its fault is a pause: about 0.2 ms at best, and several
  * milliseconds if the kernel must compact memory for it, or a virtual machine's host must find some. So the
- * collector thread takes those faults where it can. A mutator that outruns it takes them only while they are
- * quick, and small pages otherwise. Those stay small: the kernel could merge them later, but would hold up
- * every thread that faults meanwhile. */
+ * collector thread takes those faults where it can, and a mutator that outruns it takes small pages while
+ * huge ones are slow. Those stay small: the kernel could merge them later, but would hold up every thread
+ * that faults meanwhile. */
 #ifndef TL_PAGES_H
 #define TL_PAGES_H
 

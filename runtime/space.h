@@ -89,7 +89,8 @@ typedef enum tl_paging { TL_PAGING_SMALL, TL_PAGING_HUGE, TL_PAGING_RESIDENT } t
 
 typedef struct tl_pages {
     uint64_t faulting_since; /* When the fault on a huge page that is under way began, or 0. */
-    unsigned wary_chunks;    /* Mutators keep this many more small. */
+    uint64_t quick;          /* How many of those in a row were quick. */
+    uint64_t credit;         /* How many more chunks mutators may keep small. */
 
     /* Under the space's lock. */
     tl_large *table; /* The newest that may have pages to fault in, or NULL. Only the collector clears it. */

@@ -87,7 +87,13 @@ static tl_chunk *supply(void) {
     return stage.heap->space->chunks;
 }
 
-START_TEST(a_mutator_takes_huge_faults_once_the_heap_is_large) {
+static void supply_many(size_t chunks) {
+    while (chunks--)
+        supply();
+}
+
+START_TEST(a_mutator_that_is_never_supplied_soon_takes_huge_faults) {
+    fault_ns = _i ? 3 * TL_MS : 200 * TL_US;
     ck_assert(!is_advised(stage.heap->space->chunks));
     ck_assert(!is_advised(outrun()));
     for (int i = 0; i < 3; i++)
@@ -95,16 +101,25 @@ START_TEST(a_mutator_takes_huge_faults_once_the_heap_is_large) {
 }
 END_TEST
 
-/* In odd runs the collector thread takes the slow fault. */
-START_TEST(after_a_slow_fault_it_keeps_to_small_pages_for_a_while) {
+START_TEST(while_faults_are_slow_it_keeps_as_many_chunks_small_as_were_supplied) {
     outrun();
     fault_ns = 3 * TL_MS;
-    ck_assert(is_advised(_i ? supply() : outrun()));
+    supply_many(5);
+    for (int i = 0; i < 5; i++)
+        ck_assert(!is_advised(outrun()));
+    ck_assert(is_advised(outrun()));
+}
+END_TEST
+
+START_TEST(it_takes_huge_faults_only_after_a_run_of_quick_ones) {
+    supply_many(10);
+    ck_assert(is_advised(outrun()));
+    fault_ns = 3 * TL_MS;
+    supply();
     fault_ns = 200 * TL_US;
-    size_t small = 0;
-    while (!is_advised(outrun()))
-        ck_assert_uint_lt(++small, 64);
-    ck_assert_uint_ge(small, 4);
+    supply_many(2);
+    ck_assert(!is_advised(outrun()));
+    supply_many(8);
     ck_assert(is_advised(outrun()));
 }
 END_TEST
@@ -117,7 +132,7 @@ static void outrun_meanwhile(void) {
 }
 
 START_TEST(a_fault_that_is_still_under_way_counts_if_it_is_overdue) {
-    outrun();
+    supply_many(10);
     fault_ns = _i ? 900 * TL_US : 100 * TL_US;
     interrupt_at("fault a huge page in", outrun_meanwhile);
     supply();
@@ -233,8 +248,9 @@ Suite *test_suite(void) {
     TCase *tests = tcase_create("pages");
     tcase_set_tags(tests, "heavy"); /* A memory checker has its own allocator, which touches what it gives. */
     tcase_add_checked_fixture(tests, open_heap, stage_close);
-    tcase_add_test(tests, a_mutator_takes_huge_faults_once_the_heap_is_large);
-    tcase_add_loop_test(tests, after_a_slow_fault_it_keeps_to_small_pages_for_a_while, 0, 2);
+    tcase_add_loop_test(tests, a_mutator_that_is_never_supplied_soon_takes_huge_faults, 0, 2);
+    tcase_add_test(tests, while_faults_are_slow_it_keeps_as_many_chunks_small_as_were_supplied);
+    tcase_add_test(tests, it_takes_huge_faults_only_after_a_run_of_quick_ones);
     tcase_add_loop_test(tests, a_fault_that_is_still_under_way_counts_if_it_is_overdue, 0, 2);
     tcase_add_test(tests, supplied_blocks_are_resident_and_go_before_untouched_ones);
     tcase_add_test(tests, trimmed_blocks_are_used_before_more_chunks_are_supplied);
