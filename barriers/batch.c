@@ -62,12 +62,12 @@ static __attribute__((noinline)) void log_edge_out(const batch *b, tl_object *so
 /* What the counting of edges keeps in registers. */
 typedef struct counting {
     const tl_type *types;
-    bool colors;
+    tl_header key_mask;
     tl_header found;
 } counting;
 
 TL_INLINE counting begin_counting(const tl_mutator *m) {
-    return (counting){m->heap->types.table, m->heap->options.colors, TL_ONE | m->mark};
+    return (counting){m->types, m->keying.mask, TL_ONE | m->mark | m->keying.base};
 }
 
 /* Returns whether the target is a new member. A leaf is in no cycle, so it is none. It is shared at once, and
@@ -81,8 +81,7 @@ TL_INLINE bool count_edge(batch *b, const counting *with, tl_object *source, tl_
             log_edge_out(b, source, target);
         return false;
     }
-    header =
-        tl_header_type(header) | with->found | (tl_header)tl_key(source, with->colors) << TL_ANCHOR_SHIFT;
+    header = tl_header_type(header) | tl_keyed(&(tl_keying){with->key_mask, with->found}, source);
     if (tl_is_leaf(with->types, header)) {
         tl_enter_in_map(tl_share(target, header | TL_SHARED, &b->bytes));
         b->objects++;
@@ -170,7 +169,7 @@ TL_INLINE tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom
         tl_set_header(s.source, header | SCANNED);
         if (TL_UNLIKELY(m->heap->options.verify))
             tl_verify_edges(m, s.source);
-        TL_SCAN_HOT_FROM(m->heap->types.table, s.source, header, done, &work, read_edge, s);
+        TL_SCAN_HOT_FROM(m->types, s.source, header, done, &work, read_edge, s);
     }
 }
 

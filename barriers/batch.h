@@ -7,7 +7,7 @@
 /* Enters a finished header. Returns the object's byte in its block's map, for the caller to set. */
 TL_INLINE uint8_t *tl_share(tl_object *object, tl_header header, size_t *bytes) {
     tl_block *block = tl_block_of(object);
-    uint8_t *byte = tl_own_map_byte(block, object);
+    uint8_t *byte = tl_mapper_byte(&block->own_mapper, object);
     *bytes += block->own_cell_bytes;
     block->published++;
     tl_set_header(object, header);
@@ -18,15 +18,20 @@ TL_INLINE void tl_enter_in_map(uint8_t *byte) {
     TL_RELEASE(*byte, TL_CELL_SHARED); /* Pairs with the collector's walks. */
 }
 
-TL_INLINE void tl_account(tl_mutator *m, size_t objects, size_t cell_bytes) {
+TL_INLINE void tl_count_published(tl_mutator *m, size_t objects, size_t cell_bytes) {
     m->objects += objects;
-    m->bytes += cell_bytes - objects * sizeof(tl_header);
-    tl_pace_add(m, cell_bytes);
+    m->cell_bytes += cell_bytes;
+    m->unreported += cell_bytes;
+}
+
+TL_INLINE void tl_account(tl_mutator *m, size_t objects, size_t cell_bytes) {
+    tl_count_published(m, objects, cell_bytes);
+    tl_pace_check(m);
 }
 
 TL_INLINE tl_header tl_first_header(const tl_mutator *m, const tl_object *object, const tl_object *holder) {
-    tl_anchor anchor = holder ? tl_key(holder, m->heap->options.colors) : TL_ANCHOR_LOST;
-    return tl_header_type(tl_header_of(object)) | TL_ONE | m->mark | (tl_header)anchor << TL_ANCHOR_SHIFT;
+    tl_header anchor = holder ? tl_keyed(&m->keying, holder) : (tl_header)TL_ANCHOR_LOST << TL_ANCHOR_SHIFT;
+    return tl_header_type(tl_header_of(object)) | TL_ONE | m->mark | anchor;
 }
 
 /* For an object that is no leaf. Its first `done` slots have been dealt with. `holder` is what it is being

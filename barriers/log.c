@@ -95,9 +95,9 @@ void tl_log_flush(tl_mutator *m) {
     buffer->used = (uint32_t)used;
     buffer->epoch = m->epoch + 1;
     buffer->objects = m->objects;
-    buffer->bytes = m->bytes;
+    buffer->bytes = m->cell_bytes - m->objects * sizeof(tl_header);
     buffer->report = &m->report;
-    m->objects = m->bytes = 0;
+    m->objects = m->cell_bytes = 0;
     m->buffer = NULL;
     m->fast.log_next = m->fast.log_end = m->log_end = NULL;
 

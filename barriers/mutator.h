@@ -31,6 +31,11 @@ typedef struct tl_mutator {
     tally_mutator fast;
     tally_heap *heap;
 
+    /* Copies of what is fixed, to spare publication its chains of loads. */
+    const tl_type *types;
+    tl_keying keying;
+    uint64_t granule;
+
     /* The thread's: what it records. */
     uint64_t epoch; /* The last handshake that it answered. What it does now belongs to the next. */
     tl_header mark; /* The TL_MARK bit of the objects that it publishes. */
@@ -39,7 +44,7 @@ typedef struct tl_mutator {
     tl_objects batch; /* ROOM TO PUBLISH: it has a place for every private object, so a store cannot fail. */
     tl_map holds;     /* Retains less releases that did not fit in fast.holds. */
     uint64_t objects; /* Published since the last hand-over. */
-    uint64_t bytes;   /* Likewise. */
+    uint64_t cell_bytes; /* Likewise. */
     uint64_t unreported; /* Pressure not yet added to the heap's. */
     uint64_t debt;       /* Pressure added since the thread last checked its pace. */
     uint32_t *on_cpu;    /* The entry of tl_pace that counts it, or NULL. */

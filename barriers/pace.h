@@ -90,10 +90,14 @@ void tl_pace_leave_cpu(tl_mutator *m);
 /* Adds the mutator's pressure to the heap's, and has it check its pace at its next safepoint if need be. */
 void tl_pace_report(tl_mutator *m);
 
+TL_INLINE void tl_pace_check(tl_mutator *m) {
+    if (TL_UNLIKELY(m->unreported >= m->granule))
+        tl_pace_report(m);
+}
+
 TL_INLINE void tl_pace_add(tl_mutator *m, uint64_t bytes) {
     m->unreported += bytes;
-    if (m->unreported >= m->heap->pace->granule)
-        tl_pace_report(m);
+    tl_pace_check(m);
 }
 
 /* Asks for a full collection. It is over when collections_done reaches the result. */

@@ -14,6 +14,10 @@
  * from this slot of `source`, which the caller must then store, and log as TL_EDGE_COUNTED. */
 void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const tally_slot *slot);
 
+/* The same where tl_publish_flat has returned false. */
+void tl_publish_rest(tl_mutator *m, tl_object *object, size_t done, tl_object *source,
+                     const tally_slot *slot);
+
 /* The same for an object that only a root holds. It lives through the next epoch. Returns the bytes
  * published. */
 size_t tl_publish_rooted(tl_mutator *m, tl_object *object);

@@ -5,6 +5,7 @@
  * The two entries can be in different threads' logs, and the second can arrive an epoch before the first.
  * That is why decrements wait. No safepoint comes between an exchange and its entry, so a handshake hands
  * over both. */
+#include "barriers/flat.h"
 #include "barriers/publish.h"
 #include "barriers/verify.h"
 #include "runtime/checkers.h"
@@ -65,21 +66,37 @@ void *tally_exchange(tally_mutator *mutator, void *object, tally_slot *slot, voi
     return old;
 }
 
-static __attribute__((noinline, nonnull(5))) void
+static __attribute__((noinline)) void store_batch(tl_mutator *m, tl_object *object, tally_slot *slot,
+                                                  void *value, tl_object *target, size_t done) {
+    tl_publish_rest(m, target, done, object, slot);
+    exchange(m, object, slot, value, TL_EDGE_COUNTED, target);
+}
+
+static __attribute__((noinline, nonnull(2, 5))) void
 store_private(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, tl_object *target) {
-    exchange(m, object, slot, value, prepare(m, object, slot, target), target);
+    tally_fast_prefetch_to_write((uintptr_t)slot);
+    size_t done;
+    if (!tl_publish_flat(m, target, object, slot, &done)) {
+        store_batch(m, object, slot, value, target, done);
+        return;
+    }
+    TL_YIELD("publish");
+    void *old = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_SEQ_CST); /* As in exchange. */
+    TL_YIELD("between a store and its entry");
+    tl_log_edge_unchecked(m, object, TL_EDGE_COUNTED, old, target);
+    tl_pace_check(m);
 }
 
 /* Room in the log proves that no mode is on that must see each store, and so that the object is shared. The
  * inline path has taken any store of a counted, shared object. */
 void tally_store_slow(tally_mutator *mutator, void *object, tally_slot *slot, void *value) {
     tl_mutator *m = tl_inner(mutator);
-    if (TL_UNLIKELY(!tl_log_has_room(m, 1))) {
+    if (TL_UNLIKELY(m->fast.log_next == m->fast.log_end)) {
         (void)tally_exchange(mutator, object, slot, value);
         return;
     }
-    tl_object *target = counted(m, value);
-    if (target) {
+    tl_object *target = tl_decode(&m->fast.tags, value);
+    if (target && !(tl_header_of(target) & TL_SHARED)) {
         store_private(m, object, slot, value, target);
         return;
     }

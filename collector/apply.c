@@ -4,8 +4,34 @@
 #include "collector/notes.h"
 #include "collector/search.h"
 
-TL_INLINE void apply_edge(tl_collector *c, tl_object *source, unsigned flags, tl_object *target,
-                          const tl_object *holder) {
+/* Most edges only add to a count, and those that were counted at publication need not even that. This says
+ * which need more, as regions and searches now stand. */
+typedef struct sieve {
+    unsigned by_flags;      /* Bit f: every edge whose flags are f. */
+    tl_header source_bits;  /* An edge whose source has any of these. */
+    tl_header mask, usual;  /* An edge whose target's header is not usual. */
+    uintptr_t unread_flags; /* Those of an edge whose target is not read. */
+    bool reads_sources;
+} sieve;
+
+#define FLAGS(flags) (1U << (flags))
+
+static void set_sieve(const tl_collector *c, sieve *s) {
+    bool trial = c->search.shading && c->trial.phase != TL_TRIAL_NONE, marking = c->search.shading && !trial;
+    bool merges = c->regions.credit > 0;
+    s->by_flags = FLAGS(TL_EDGE_INTERPOSED) | (marking ? FLAGS(TL_EDGE_COUNTED) : 0);
+    if (merges) /* As in tl_region_may_merge. */
+        s->by_flags |= tl_is_uncapped(&c->heap->options) ? ~0U : FLAGS(0);
+    s->source_bits = (merges && c->regions.live ? TL_LABELLED : 0) | (trial ? TL_MEMBER : 0);
+    s->mask = TL_SHARED | TL_FREED | TL_SPECIAL | TL_MEMBER | (marking ? TL_MARK : 0);
+    s->usual = TL_SHARED | (marking ? c->marking.black : 0);
+    s->unread_flags = c->search.shading ? 0 : TL_EDGE_COUNTED;
+    s->reads_sources = merges || tl_search_reads_sources(c);
+}
+
+static __attribute__((noinline)) void apply_edge(tl_collector *c, sieve *s, void *const *entry) {
+    unsigned flags = (uintptr_t)entry[0] & TL_EDGE_FLAGS;
+    tl_object *source = (tl_object *)((uintptr_t)entry[0] - flags), *target = entry[2];
     bool counted = flags & TL_EDGE_COUNTED;
     tl_header header = 0;
     if (!counted) {
@@ -20,11 +46,13 @@ TL_INLINE void apply_edge(tl_collector *c, tl_object *source, unsigned flags, tl
         if (TL_UNLIKELY(tl_anchor_of(c, header) == TL_ANCHOR_LOST))
             header = tl_adopt(c, target, header, source, flags & TL_EDGE_FRESH);
         else if (TL_UNLIKELY(flags & TL_EDGE_INTERPOSED))
-            header = tl_interpose(c, header, source, holder);
+            header = tl_interpose(c, header, source, entry[1]);
         tl_set_header(target, header);
     }
-    if (header & TL_LABELLED || (c->regions.credit > 0 && tl_region_may_merge(c, source, flags)))
+    if (header & TL_LABELLED || (c->regions.credit > 0 && tl_region_may_merge(c, source, flags))) {
         tl_region_edge(c, source, target, flags);
+        set_sieve(c, s);
+    }
     if (TL_UNLIKELY(c->search.shading))
         tl_search_edge(c, source, target, counted);
 }
@@ -83,63 +111,91 @@ static __attribute__((noinline)) void apply_operation(tl_collector *c, uint64_t 
     }
 }
 
-/* A buffer that is being applied. */
-typedef struct reading {
-    void *const *words;
-    size_t count, at, fetched; /* In entries. The members of a region count as entries too. */
-    uintptr_t unread;          /* The flags of an edge whose target is not read. */
-    bool reads_sources;
-} reading;
+/* Returns false if the edge needs apply_edge instead. */
+TL_INLINE bool apply_plainly(const sieve *s, uintptr_t first, tl_object *target) {
+    unsigned flags = first & TL_EDGE_FLAGS;
+    if (s->by_flags >> flags & 1 ||
+        (s->source_bits && tl_header_of((const tl_object *)(first - flags)) & s->source_bits))
+        return false;
+    if (flags & TL_EDGE_COUNTED)
+        return true;
+    tl_header header = tl_header_of(target) + TL_ONE;
+    bool anchored_and_unlabelled = (int64_t)header >= (int64_t)TL_BIT(TL_ANCHOR_SHIFT);
+    if (TL_UNLIKELY(!(header & TL_COUNT_MASK) || (header & s->mask) != s->usual || !anchored_and_unlabelled))
+        return false;
+    tl_set_header(target, header);
+    return true;
+}
 
 /* A prefetch of an address that is not mapped, such as NULL's header, walks the page tables every time. So an
  * entry with nothing to fetch stands for its own object, which also saves a branch. */
-TL_INLINE const tl_object *object_or_entry(uintptr_t object, uintptr_t wanted, void *const *entry) {
-    return (const tl_object *)((object & -wanted) | ((uintptr_t)(entry + 1) & (wanted - 1)));
-}
-
-TL_INLINE void fetch_entry(const void *context, size_t index) {
-    const reading *r = context;
-    void *const *entry = r->words + index * TL_ENTRY_WORDS;
-    uintptr_t first = (uintptr_t)entry[0], target = (uintptr_t)entry[2];
-    uintptr_t is_edge = (first >= TL_OP_LIMIT) & (target != 0);
-    tl_prefetch_header(object_or_entry(target, is_edge & !(first & r->unread), entry));
-    if (r->reads_sources && is_edge)
-        tl_prefetch_header_to_read((const tl_object *)first);
-}
-
-/* Applies up to a burst of entries, and returns how many. */
-static size_t apply_burst(tl_collector *c, uint64_t epoch, reading *from) {
-    const tally_fast_tags tags = c->tags;
-    reading r = *from;
-    r.unread = c->search.shading ? 0 : TL_EDGE_COUNTED;
-    r.reads_sources = c->regions.credit > 0 || tl_search_reads_sources(c);
-    tl_late lates[TL_BURST], *late = lates;
-    size_t applied = 0;
-    for (size_t end = tl_min(r.count, r.at + TL_BURST); r.at < end; r.at++, applied++) {
-        tl_fetch_ahead(fetch_entry, &r, r.count, r.at, &r.fetched);
-        void *const *entry = r.words + r.at * TL_ENTRY_WORDS;
-        uintptr_t first = (uintptr_t)entry[0];
-        if (TL_UNLIKELY(first < TL_OP_LIMIT)) {
-            apply_operation(c, epoch, entry);
-            r.at += trailing_words(entry) / TL_ENTRY_WORDS;
-            continue;
-        }
-        tl_object *source = (tl_object *)(first & ~(uintptr_t)TL_EDGE_FLAGS);
-        if (entry[2])
-            apply_edge(c, source, first & TL_EDGE_FLAGS, entry[2], entry[1]);
-        tl_object *old = tl_decode(&tags, entry[1]);
-        *late = (tl_late){(uintptr_t)source, old};
-        late += (old != NULL) & !(first & TL_EDGE_INTERPOSED);
+TL_INLINE void fetch_entries(const sieve *s, void *const *entry, size_t count) {
+    const uintptr_t unread = s->unread_flags;
+    const void *nothing = entry + 1;
+#pragma GCC unroll 8
+    for (size_t i = 0; i < count * TL_ENTRY_WORDS; i += TL_ENTRY_WORDS) {
+        const void *target = tl_choose(entry[i + 2], entry[i + 2], nothing);
+        tl_prefetch_header(tl_choose((uintptr_t)entry[i] & unread, nothing, target));
     }
+    if (!s->reads_sources)
+        return;
+#pragma GCC unroll 8
+    for (size_t i = 0; i < count * TL_ENTRY_WORDS; i += TL_ENTRY_WORDS)
+        if ((uintptr_t)entry[i] >= TL_OP_LIMIT)
+            tl_prefetch_header_to_read(entry[i]);
+}
+
+/* A buffer that is being applied. The members of a region take the place of entries. */
+typedef struct reading {
+    void *const *at, *const *fetched, *const *end;
+    size_t skipped; /* Words of members. */
+} reading;
+
+#define WORDS(entries) ((ptrdiff_t)(entries)*TL_ENTRY_WORDS)
+
+/* See collector/fetching.h. */
+TL_INLINE void fetch_ahead(const sieve *s, reading *r, void *const *at) {
+    void *const *fetched = r->fetched < at ? at : r->fetched;
+    for (; fetched - at < WORDS(TL_FETCH_LEAD) && r->end - fetched >= WORDS(TL_FETCH_GROUP);
+         fetched += WORDS(TL_FETCH_GROUP))
+        fetch_entries(s, fetched, TL_FETCH_GROUP);
+    r->fetched = fetched;
+}
+
+/* Applies up to a burst of entries. */
+static void apply_burst(tl_collector *c, uint64_t epoch, reading *r) {
+    sieve s;
+    set_sieve(c, &s);
+    tl_late lates[TL_BURST], *late = lates;
+    void *const *entry = r->at;
+    for (size_t groups = TL_BURST / TL_FETCH_GROUP; groups && entry < r->end; groups--) {
+        fetch_ahead(&s, r, entry);
+        void *const *stop = r->end - entry < WORDS(TL_FETCH_GROUP) ? r->end : entry + WORDS(TL_FETCH_GROUP);
+        for (; entry < stop; entry += TL_ENTRY_WORDS) {
+            uintptr_t first = (uintptr_t)entry[0];
+            if (TL_UNLIKELY(first < TL_OP_LIMIT)) {
+                apply_operation(c, epoch, entry);
+                set_sieve(c, &s);
+                r->skipped += trailing_words(entry);
+                entry += trailing_words(entry);
+                continue;
+            }
+            if (entry[2] && !apply_plainly(&s, first, entry[2]))
+                apply_edge(c, &s, entry);
+            tl_object *old = tl_decode(&c->tags, entry[1]);
+            if (old && !(first & TL_EDGE_INTERPOSED))
+                *late++ = (tl_late){first & ~(uintptr_t)TL_EDGE_FLAGS, old};
+        }
+    }
+    r->at = entry;
     tl_delay_each(c, epoch, lates, (size_t)(late - lates));
-    *from = r;
-    return applied;
 }
 
 void tl_apply_entries(tl_collector *c, const tl_buffer *buffer) {
-    size_t entries = 0;
-    for (reading r = {.words = buffer->words, .count = buffer->used / TL_ENTRY_WORDS}; r.at < r.count;)
-        entries += apply_burst(c, buffer->epoch, &r);
+    reading r = {buffer->words, buffer->words, buffer->words + buffer->used, 0};
+    while (r.at < r.end)
+        apply_burst(c, buffer->epoch, &r);
+    size_t entries = (buffer->used - r.skipped) / TL_ENTRY_WORDS;
     c->epochs.entries += entries;
     c->epochs.changed |= entries != 0;
     tl_regions_earn(c, (int64_t)entries);

@@ -85,38 +85,42 @@ static void apply(tl_collector *c, uintptr_t source, tl_object *target) {
     }
 }
 
-TL_INLINE void fetch_target(const void *lates, size_t index) {
-    tl_prefetch_header(((const tl_late *)lates)[index].target);
+/* See collector/fetching.h. */
+TL_INLINE void fetch_targets(const tl_late *lates, size_t count) {
+#pragma GCC unroll 8
+    for (size_t i = 0; i < count; i++)
+        tl_prefetch_header(lates[i].target);
 }
 
-/* Applies those from `at` to `end`, of `count`. Returns how far they have been fetched. */
-static size_t apply_burst(tl_collector *c, const tl_late *lates, size_t count, size_t at, size_t end,
-                          size_t fetched) {
-    const bool colors = c->colors;
-    const tl_late *left[TL_BURST];
-    size_t left_count = 0;
+/* Applies up to a burst of them. Those up to `last` may be fetched meanwhile. */
+static void decrement_burst(tl_collector *c, const tl_late *late, const tl_late *end, const tl_late *last) {
+    const tl_late *lefts[TL_BURST], **left = lefts;
     tl_object *lost[TL_BURST];
     tl_burst burst = tl_burst_begin(c, lost);
-    for (; at < end; at++) {
-        tl_fetch_ahead(fetch_target, lates, count, at, &fetched);
-        const tl_late *late = &lates[at];
-        bool is_one_edge = late->source > TL_FROM_HOLD && late->source <= SOURCE_MASK;
-        if (TL_UNLIKELY(!is_one_edge) ||
-            !tl_burst_decrement(&burst, late->target, tl_key((const tl_object *)late->source, colors)))
-            left[left_count++] = late;
+    while (late < end) {
+        if (TL_LIKELY(last - late >= TL_FETCH_LEAD + TL_FETCH_GROUP))
+            fetch_targets(late + TL_FETCH_LEAD, TL_FETCH_GROUP);
+        for (const tl_late *stop = end - late < TL_FETCH_GROUP ? end : late + TL_FETCH_GROUP; late < stop;
+             late++) {
+            bool is_one_edge = late->source > TL_FROM_HOLD && late->source <= SOURCE_MASK;
+            if (TL_UNLIKELY(!is_one_edge) ||
+                !tl_burst_decrement(c, &burst, late->target, tl_key_of_loss((const tl_object *)late->source)))
+                *left++ = late;
+        }
     }
     tl_burst_end(c, &burst, lost);
-    for (size_t i = 0; i < left_count; i++)
-        for (uintptr_t times = (left[i]->source >> TL_REPEAT_SHIFT) + 1; times; times--)
-            apply(c, left[i]->source & SOURCE_MASK, left[i]->target);
-    return fetched;
+    for (const tl_late **at = lefts; at < left; at++)
+        for (uintptr_t times = ((*at)->source >> TL_REPEAT_SHIFT) + 1; times; times--)
+            apply(c, (*at)->source & SOURCE_MASK, (*at)->target);
 }
 
 bool tl_delayed_step(tl_collector *c, uint64_t epoch) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
     size_t count = delayed->decrements.count, end = tl_min(count, c->epochs.cursor + TL_SLICE / 2);
-    for (size_t at = c->epochs.cursor, fetched = 0; at < end; at += TL_BURST)
-        fetched = apply_burst(c, delayed->decrements.items, end, at, tl_min(end, at + TL_BURST), fetched);
+    const tl_late *lates = delayed->decrements.items;
+    fetch_targets(lates + c->epochs.cursor, tl_min(end - c->epochs.cursor, TL_FETCH_LEAD));
+    for (size_t at = c->epochs.cursor; at < end; at += TL_BURST)
+        decrement_burst(c, lates + at, lates + tl_min(end, at + TL_BURST), lates + end);
     c->epochs.cursor = end;
     if (end < count)
         return true;

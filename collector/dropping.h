@@ -49,7 +49,7 @@ TL_INLINE void tl_clear_edge(tally_slot *slot, void *context) {
 }
 
 TL_INLINE void tl_dropping_aim(tl_dropping *p, const tl_object *object, tl_header header) {
-    p->key = tl_key(object, p->c->colors);
+    p->key = tl_key_of_loss(object);
     p->label = tl_label_of(object, header);
 }
 

@@ -93,58 +93,48 @@ static TL_COLD void put_back(tl_collector *c, tl_object *const *objects, size_t 
 
 /* What UNUSUAL_BITS are in the header of an object that needs only its cell freed. */
 #define UNUSUAL_BITS (TL_DOOMED | TL_LABELLED | TL_MARK)
+#define NO_SUCH_BITS TL_TYPE_MASK
 
 TL_INLINE tl_header usual_bits(const tl_collector *c) {
-    return c->heap->space->checked ? TL_FREED : c->marking.black;
+    return c->heap->space->checked ? NO_SUCH_BITS : c->marking.black;
 }
 
-/* Returns the object's byte in its map, for end_cells. */
-TL_INLINE uint8_t *mark_freed(tl_space *space, tl_object *object, tl_header header, size_t *bytes) {
-    tl_block *block = tl_block_of(object);
-    tl_set_header(object, header | TL_FREED);
-    *bytes += block->cell_bytes;
-    tl_block_count_freed(space, block);
-    return tl_map_byte(block, object);
-}
-
-/* The maps are written last, so that no load follows a write whose address takes long to work out. */
-TL_INLINE void end_cells(uint8_t *const *map_bytes, size_t cells, size_t bytes, frees *freed) {
-    for (size_t i = 0; i < cells; i++)
-        tl_cell_set_free(map_bytes[i]);
-    freed->objects += cells;
-    freed->bytes += bytes - cells * sizeof(tl_header);
+/* For objects whose headers say that they are freed. */
+static void free_cells(tl_collector *c, tl_object *const *objects, size_t count, frees *freed) {
+    freed->objects += count;
+    freed->bytes += tl_space_free_each(c->heap->space, objects, count);
 }
 
 /* Takes off the dropped edges. Given `freed`, it frees the plain leaves that lose their last, which spares
  * them a turn on the work list, and returns how many those were. The burst may still read a leaf that had two
  * of the edges, so no cell is reused until it has ended. */
 TL_INLINE size_t flush_edges(tl_collector *c, frees *freed) {
-    const tl_dropped *edges = c->reclaim.dropped, *left[TL_BURST];
-    const size_t count = c->reclaim.dropped_count;
-    if (!count)
+    const tl_dropped *edge = c->reclaim.dropped, *end = edge + c->reclaim.dropped_count;
+    if (edge == end)
         return 0;
     c->reclaim.dropped_count = 0;
-    tl_space *space = c->heap->space;
     const tl_type *types = c->types;
-    const tl_header usual = usual_bits(c);
-    size_t left_count = 0, cells = 0, bytes = 0;
-    tl_object *lost[TL_BURST];
-    uint8_t *map_bytes[TL_BURST];
+    const tl_dropped *lefts[TL_BURST], **left = lefts;
+    tl_object *lost[TL_BURST], *leaves[TL_BURST], **leaf = leaves;
     tl_burst burst = tl_burst_begin(c, lost);
-    for (const tl_dropped *edge = edges; edge < edges + count; edge++) {
-        tl_header header = tl_header_of(edge->object);
-        if (freed && tl_burst_is_last(&burst, header) && (header & UNUSUAL_BITS) == usual &&
-            tl_is_leaf(types, header))
-            map_bytes[cells++] = mark_freed(space, edge->object, header - TL_ONE, &bytes);
-        else if (!tl_burst_decrement(&burst, edge->object, edge->key))
-            left[left_count++] = edge;
+    const tl_header telling = TL_BURST_BITS | UNUSUAL_BITS | TL_QUEUED | TL_COUNT_MASK;
+    const tl_header last_edge = TL_SHARED | TL_ONE | usual_bits(c);
+    for (; edge < end; edge++) {
+        tl_object *object = edge->object;
+        tl_header header = tl_header_of(object);
+        if (freed && (header & telling) == last_edge && tl_is_leaf(types, header)) {
+            tl_set_header(object, header + (TL_FREED - TL_ONE));
+            *leaf++ = object;
+        } else if (!tl_burst_decrement(c, &burst, object, edge->key)) {
+            *left++ = edge;
+        }
     }
     tl_burst_end(c, &burst, lost);
-    for (size_t i = 0; i < left_count; i++)
-        tl_decrement(c, left[i]->object, left[i]->key, left[i]->label);
+    for (const tl_dropped **at = lefts; at < left; at++)
+        tl_decrement(c, (*at)->object, (*at)->key, (*at)->label);
     if (freed)
-        end_cells(map_bytes, cells, bytes, freed);
-    return cells;
+        free_cells(c, leaves, (size_t)(leaf - leaves), freed);
+    return (size_t)(leaf - leaves);
 }
 
 void tl_reclaim_flush(tl_collector *c) {
@@ -155,39 +145,95 @@ static __attribute__((noinline)) size_t flush_and_free_leaves(tl_collector *c, f
     return flush_edges(c, freed);
 }
 
-/* Stops after a slice of work. */
-static size_t free_burst(tl_collector *c, tl_object *const *objects, size_t count, frees *freed) {
-    tl_space *space = c->heap->space;
-    const tl_type *types = c->types;
+/* Frees a small object of any kind. Returns the work that it was. */
+static __attribute__((noinline)) size_t free_one(tl_collector *c, tl_object *object, frees *freed) {
+    tl_header header = tl_header_of(object);
+    size_t work = 1;
+    if (!tl_is_leaf(c->types, header)) {
+        tl_dropping p = tl_dropping_open(c);
+        tl_dropping_aim(&p, object, header);
+        c->reclaim.exposed |= !tl_may_cycle(c->types, header);
+        TL_SCAN_HOT(c->types, object, header, &work, tl_drop_edge, p);
+        tl_dropping_close(&p);
+    }
+    finish_free(c, object, header, freed);
+    return work;
+}
+
+/* Where the slots of a plain object are, if they are few and lie together. */
+TL_INLINE bool find_row(const tl_type *type, const tl_object *object, const tally_slot **slots,
+                        size_t *count) {
+    *slots = (const tally_slot *)(const void *)object + type->first;
+    *count = type->count;
+    if (TL_UNLIKELY(type->shape > TL_ROW)) {
+        if (type->shape != TL_ARRAY)
+            return false;
+        *count = tl_excess(tl_block_of(object)->cell_bytes / sizeof **slots - 1, type->first);
+    }
+    return true;
+}
+
+/* Drops the edges of objects, and marks them freed, for as long as they are plain and the burst has room.
+ * Returns the first that is left. */
+static __attribute__((noinline)) tl_object *const *
+drop_plain(tl_collector *c, tl_object *const *at, tl_object *const *end, frees *freed, size_t *work) {
     const tl_header usual = usual_bits(c);
-    tl_dropping p = tl_dropping_open(c);
-    uint8_t *map_bytes[TL_BURST];
-    size_t work = 0, cells = 0, bytes = 0;
-    for (size_t i = 0; i < count; i++, work++) {
-        if (TL_UNLIKELY(work >= TL_SLICE)) {
-            put_back(c, objects + i, count - i);
-            break;
-        }
-        tl_object *object = objects[i];
+    tl_dropped *next = c->reclaim.dropped + c->reclaim.dropped_count;
+    size_t slots = 0;
+    for (; at < end; at++) {
+        tl_object *object = *at;
         tl_header header = tl_header_of(object);
-        bool stays = false;
-        if (!tl_is_leaf(types, header)) {
-            tl_dropping_aim(&p, object, header);
-            c->reclaim.exposed |= !tl_may_cycle(types, header);
-            TL_SCAN_HOT(types, object, header, &work, tl_drop_edge, p);
-            stays = tl_is_pending_source(c, object);
-        }
-        if (TL_UNLIKELY(stays || (header & UNUSUAL_BITS) != usual)) {
-            if (stays || header & TL_LABELLED || space->checked) {
-                finish_free(c, object, header, freed);
-                continue;
-            }
+        const tl_type *type = &c->types[tl_header_type(header)];
+        const tally_slot *slot;
+        size_t count;
+        if (TL_UNLIKELY(!find_row(type, object, &slot, &count) ||
+                        (count && (count > (size_t)(c->reclaim.dropped + TL_BURST - next) ||
+                                   tl_is_pending_source(c, object)))))
+            break;
+        if (TL_UNLIKELY((header & UNUSUAL_BITS) != usual)) {
+            if (header & TL_LABELLED || usual == NO_SUCH_BITS)
+                break;
             note_cause(c, header, freed);
         }
-        map_bytes[cells++] = mark_freed(space, object, header, &bytes);
+        if (count) {
+            if (TL_READ(type->acyclic))
+                c->reclaim.exposed = true;
+            slots += count;
+            const tl_anchor key = tl_key_of_loss(object);
+            do {
+                tl_object *child = tl_slot_object(&c->tags, slot++);
+                if (child) {
+                    tl_prefetch_header(child);
+                    *next++ = (tl_dropped){child, key, 0};
+                }
+            } while (--count);
+        }
+        tl_set_header(object, header | TL_FREED);
     }
-    end_cells(map_bytes, cells, bytes, freed);
-    tl_dropping_close(&p);
+    c->reclaim.dropped_count = (size_t)(next - c->reclaim.dropped);
+    *work += slots;
+    return at;
+}
+
+/* Stops after a slice of work. */
+static size_t free_burst(tl_collector *c, tl_object *const *at, size_t count, frees *freed) {
+    size_t work = 0;
+    for (tl_object *const *end = at + count; at < end;) {
+        if (TL_UNLIKELY(work >= TL_SLICE)) {
+            put_back(c, at, (size_t)(end - at));
+            break;
+        }
+        size_t plain = (size_t)(drop_plain(c, at, end, freed, &work) - at);
+        free_cells(c, at, plain, freed);
+        work += plain;
+        at += plain;
+        if (at == end)
+            break;
+        if (c->reclaim.dropped_count > TL_BURST / 2)
+            work += flush_and_free_leaves(c, freed);
+        else
+            work += free_one(c, *at++, freed);
+    }
     return work + flush_and_free_leaves(c, freed);
 }
 
@@ -202,7 +248,6 @@ TL_INLINE void prefetch_along(uintptr_t previous, uintptr_t address) {
  * narrow, one burst goes on through the objects that it kills. Their cells are not reused until it has ended.
  * Returns 0 if the first object is not a plain one. */
 static __attribute__((noinline)) size_t free_chain(tl_collector *c, size_t most, frees *freed) {
-    tl_space *space = c->heap->space;
     const tl_type *types = c->types;
     const tl_header usual = usual_bits(c);
     tl_object *lost[TL_BURST], *cells[TL_BURST];
@@ -227,11 +272,11 @@ static __attribute__((noinline)) size_t free_chain(tl_collector *c, size_t most,
         prefetch_along(previous, (uintptr_t)object);
         previous = (uintptr_t)object;
         c->reclaim.exposed |= !tl_may_cycle(types, header);
-        tl_anchor key = tl_key(object, c->colors);
+        tl_anchor key = tl_key_of_loss(object);
         const tally_slot *slots = (const tally_slot *)(const void *)object + type->first;
         for (size_t i = 0; i < type->count; i++) {
             tl_object *child = tl_slot_object(&c->tags, &slots[i]);
-            if (child && !tl_burst_decrement(&burst, child, key))
+            if (child && !tl_burst_decrement(c, &burst, child, key))
                 *left++ = (tl_dropped){child, key, 0};
         }
         work += type->count;
@@ -240,11 +285,9 @@ static __attribute__((noinline)) size_t free_chain(tl_collector *c, size_t most,
     c->reclaim.dropped_count = (size_t)(left - c->reclaim.dropped);
     tl_reclaim_flush(c);
 
-    uint8_t *map_bytes[TL_BURST];
-    size_t bytes = 0;
     for (size_t i = 0; i < count; i++)
-        map_bytes[i] = mark_freed(space, cells[i], tl_header_of(cells[i]), &bytes);
-    end_cells(map_bytes, count, bytes, freed);
+        tl_set_header(cells[i], tl_header_of(cells[i]) | TL_FREED);
+    free_cells(c, cells, count, freed);
     return work;
 }
 

@@ -42,6 +42,12 @@ TL_INLINE uint64_t tl_excess(uint64_t a, uint64_t b) {
     return a > b ? a - b : 0;
 }
 
+/* As `condition ? yes : no`, for a condition that cannot be predicted. */
+TL_INLINE const void *tl_choose(bool condition, const void *yes, const void *no) {
+    __asm__("" : "+r"(yes), "+r"(no)); /* Or the compiler may branch, to save working one of them out. */
+    return condition ? yes : no;
+}
+
 /* Monotonic time in nanoseconds. */
 uint64_t tl_now(void);
 

@@ -28,6 +28,7 @@ typedef uint64_t tl_header;
 #define TL_SPECIAL TL_BIT(30) /* Shared: immortal. Private: its stores are verified. */
 #define TL_SHARED TL_BIT(31)
 #define TL_ANCHOR_SHIFT 32
+#define TL_KEY_SHIFT 4
 #define TL_ANCHOR_MASK (UINT64_C(0x7FFFFFFF) << TL_ANCHOR_SHIFT)
 #define TL_LABELLED TL_BIT(63) /* It is in a region. */
 
@@ -91,7 +92,26 @@ TL_INLINE tl_header tl_header_with_anchor(tl_header header, tl_anchor anchor) {
  * that only makes a needless suspect. With colours off, every edge has the same. */
 TL_INLINE tl_anchor tl_key(const tl_object *source, bool colors) {
     const tl_anchor top = UINT32_C(1) << 30; /* Sets keys apart from the other anchors. */
-    return colors ? ((tl_anchor)((uintptr_t)source >> 4) & (top - 1)) | top : TL_ANCHOR_ANY;
+    return colors ? ((tl_anchor)((uintptr_t)source >> TL_KEY_SHIFT) & (top - 1)) | top : TL_ANCHOR_ANY;
+}
+
+/* tl_key with no branch, in its place in a header. */
+typedef struct tl_keying {
+    tl_header mask, base;
+} tl_keying;
+
+TL_INLINE tl_keying tl_keying_for(bool colors) {
+    tl_header base = tl_key(NULL, colors), all = tl_key((const tl_object *)UINTPTR_MAX, colors);
+    return (tl_keying){(all - base) << TL_ANCHOR_SHIFT, base << TL_ANCHOR_SHIFT};
+}
+
+TL_INLINE tl_header tl_keyed(const tl_keying *keying, const tl_object *source) {
+    return ((uintptr_t)source << (TL_ANCHOR_SHIFT - TL_KEY_SHIFT) & keying->mask) | keying->base;
+}
+
+/* The key for an edge that goes. With colours off no anchor is a key, so there it acts as TL_ANCHOR_ANY. */
+TL_INLINE tl_anchor tl_key_of_loss(const tl_object *source) {
+    return tl_key(source, true);
 }
 
 TL_INLINE bool tl_may_cycle(const tl_type *types, tl_header header) {

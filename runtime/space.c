@@ -197,8 +197,12 @@ static tl_block *format(tl_space *space, tl_block *block, unsigned size_class, c
     block->size_class = (uint8_t)size_class;
     block->own_cell_bytes = block->cell_bytes = class->cell_bytes;
     block->cells = class->cells;
-    block->own_first = block->first = class->first;
-    block->own_reciprocal = block->reciprocal = (uint32_t)(UINT32_MAX / class->cell_bytes + 1);
+    block->first = class->first;
+    block->reciprocal = (uint32_t)(UINT32_MAX / class->cell_bytes + 1);
+    tl_mapper mapper = {.reciprocal = UINT64_MAX / class->cell_bytes + 1};
+    mapper.offset =
+        (uintptr_t)tl_block_map(block) - (uintptr_t)tl_mapper_byte(&mapper, tl_block_object(block, 0));
+    block->own_mapper = block->mapper = mapper;
     if (space->checked)
         tl_checker_allow(tl_block_map(block), TL_BLOCK_BYTES);
     if (!block->resident)
@@ -328,6 +332,29 @@ void tl_space_file(tl_space *space) {
         while (!tl_list_empty(&class->vacant))
             make_empty(space, block_at(class->vacant.next));
     pthread_mutex_unlock(&space->lock);
+}
+
+/* Each write waits for the next object's loads. Its address takes long to work out, and a CPU that lets no
+ * load pass an earlier store, as some hypervisors insist, would stall on each. */
+size_t tl_space_free_each(tl_space *space, tl_object *const *objects, size_t count) {
+    if (!count)
+        return 0;
+    size_t bytes = 0;
+    tl_block *block = tl_block_of(objects[0]);
+    uint8_t *byte = tl_map_byte(block, objects[0]);
+    for (size_t i = 1; i < count; i++) {
+        tl_block *next = tl_block_of(objects[i]);
+        uint8_t *next_byte = tl_map_byte(next, objects[i]);
+        bytes += block->cell_bytes;
+        tl_block_count_freed(space, block);
+        tl_cell_set_free(byte);
+        block = next;
+        byte = next_byte;
+    }
+    bytes += block->cell_bytes;
+    tl_block_count_freed(space, block);
+    tl_cell_set_free(byte);
+    return bytes - count * sizeof(tl_header);
 }
 
 void tl_space_poison(const tl_space *space, tl_object *object, size_t bytes) {

@@ -29,9 +29,16 @@ typedef enum tl_block_state {
     TL_BLOCK_FULL     /* Too full for that, short of the heap limit. */
 } tl_block_state;
 
+/* Finds an object's byte in its block's map: the object's address over the size of a cell, plus `offset`. */
+typedef struct tl_mapper {
+    uint64_t reciprocal; /* Of that size, times 2^64 and rounded up, which is exact for a 48-bit address. */
+    uintptr_t offset;
+} tl_mapper;
+
 typedef struct tl_block {
     /* Set when the block leaves the empty state. */
-    _Alignas(TL_LINE) uint32_t reciprocal; /* Of cell_bytes, times 2^32. */
+    _Alignas(TL_LINE) tl_mapper mapper;
+    uint32_t reciprocal; /* Of cell_bytes, times 2^32. */
     uint16_t cell_bytes, cells;
     uint16_t first; /* The offset of the first object. */
     uint8_t size_class;
@@ -46,14 +53,14 @@ typedef struct tl_block {
     _Alignas(TL_LINE) uint8_t state;
     bool resident; /* While empty: its pages have not gone back to the system. */
     bool crammed;  /* While full: it had no free cell when it was filed. */
-    tl_link link;
 
-    /* The owner's. The block holds published - freed shared objects. */
+    /* The owner's, but for the link. The block holds published - freed shared objects. */
+    bool cold;               /* It has not been allocated in since it was taken. */
+    uint32_t own_cell_bytes; /* Copies, so that publishing reads no line that freeing writes. */
+    tl_mapper own_mapper;
+    tl_link link; /* Under the space's lock. */
     const void *owner;
     struct tl_block *next_owned;
-    uint32_t own_reciprocal; /* Copies, so that publishing reads no line that freeing writes. */
-    uint16_t own_cell_bytes, own_first;
-    bool cold; /* It has not been allocated in since it was taken. */
     uint32_t published;
     uint32_t cursor; /* The cells before this one have been offered since the nursery was last emptied. */
 } tl_block;
@@ -146,14 +153,13 @@ TL_INLINE size_t tl_cell_index(const tl_block *block, const void *address) {
     return ((uintptr_t)address % TL_BLOCK_BYTES - block->first) * block->reciprocal >> 32;
 }
 
-TL_INLINE uint8_t *tl_own_map_byte(const tl_block *block, const tl_object *object) {
-    uintptr_t offset = (uintptr_t)object % TL_BLOCK_BYTES;
-    return (uint8_t *)((uintptr_t)object - offset) +
-           ((offset - block->own_first) * block->own_reciprocal >> 32);
+TL_INLINE uint8_t *tl_mapper_byte(const tl_mapper *mapper, const tl_object *object) {
+    return (uint8_t *)((uintptr_t)((__uint128_t)(uintptr_t)object * mapper->reciprocal >> 64) +
+                       mapper->offset);
 }
 
 TL_INLINE uint8_t *tl_map_byte(const tl_block *block, const tl_object *object) {
-    return (uint8_t *)((uintptr_t)object & ~(TL_BLOCK_BYTES - 1)) + tl_cell_index(block, object);
+    return tl_mapper_byte(&block->mapper, object);
 }
 
 TL_INLINE uint32_t tl_block_used(const tl_block *block) {
@@ -235,12 +241,15 @@ TL_INLINE void tl_cell_set_free(uint8_t *map_byte) {
 
 TL_INLINE void tl_block_count_freed(tl_space *space, tl_block *block) {
     TL_WRITE(block->freed, block->freed + 1);
-    if (!block->touched) {
+    if (TL_UNLIKELY(!block->touched)) {
         block->touched = true;
         block->next_touched = space->touched;
         space->touched = block;
     }
 }
+
+/* Lets the cells of small objects be used again, unpoisoned. Returns the bytes of the objects. */
+size_t tl_space_free_each(tl_space *space, tl_object *const *objects, size_t count);
 
 /* Lets a shared object's memory be used again. */
 TL_INLINE void tl_space_free(tl_space *space, tl_object *object, tl_header header) {

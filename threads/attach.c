@@ -73,6 +73,9 @@ tally_mutator *tally_attach(tally_heap *heap) {
     if (!m)
         return NULL;
     m->heap = heap;
+    m->types = heap->types.table;
+    m->keying = tl_keying_for(heap->options.colors);
+    m->granule = heap->pace->granule;
     m->fast.tags = heap->options.tags;
     tl_filter_reset(m);
     pthread_mutex_init(&m->serving, NULL);
