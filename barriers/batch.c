@@ -18,6 +18,9 @@
 #define BURST 32
 #define AHEAD 16
 
+/* With no more members than this to scan, there are too few misses to overlap. */
+#define NARROW 2
+
 typedef struct edge {
     tl_object *source, *target;
 } edge;
@@ -41,10 +44,10 @@ typedef struct scanning {
     edge *next;
 } scanning;
 
-static __attribute__((noinline)) void count_again(batch *b, const tl_type *types, tl_object *target,
-                                                  tl_header header) {
+TL_INLINE void count_again(batch *b, const tl_type *types, tl_object *target, tl_header header) {
     b->more_edges++;
-    b->cyclic |= header & SCANNED && tl_may_cycle(types, header);
+    if (!b->cyclic)
+        b->cyclic = header & SCANNED && tl_may_cycle(types, header);
     if (TL_LIKELY(tl_header_count(header) < TL_COUNT_MAX))
         header += TL_ONE;
     else
@@ -100,12 +103,13 @@ static __attribute__((noinline)) void count_edges(batch *b, const edge *end) {
     b->top = top;
 }
 
-/* A list has one member to scan at a time, so there is nothing to fetch ahead. This goes down one from the
- * only member on the stack, for as long as each is a row of slots, of one type, that leads to one more. */
-static __attribute__((noinline)) tl_object **follow_chain(batch *b, tl_object **end) {
+/* A list has one member to scan at a time, and a ring has two, so there is nothing to fetch ahead. This takes
+ * members off the stack for as long as it is that shallow, and each is a row of slots of one type. */
+static __attribute__((noinline)) tl_object **follow_chain(batch *b, tl_object **end,
+                                                          tl_object *const *bottom) {
     const counting with = begin_counting(b->m);
     const tally_mutator *fast = &b->m->fast;
-    tl_object **top = b->top, *const *bottom = top + 1, *source = *top;
+    tl_object **top = b->top, *source = *top;
     tl_header header = tl_header_of(source);
     const tally_type same = tl_header_type(header);
     const tl_type type = {
@@ -125,8 +129,10 @@ static __attribute__((noinline)) tl_object **follow_chain(batch *b, tl_object **
             else if (target && count_edge(b, &with, source, target))
                 *--top = next = target;
         }
+        if (TL_UNLIKELY(!next && top < bottom))
+            next = *top;
         source = next;
-    } while (top + 1 == bottom && tl_header_type(header = tl_header_of(source)) == same);
+    } while (source && bottom - top <= NARROW && tl_header_type(header = tl_header_of(source)) == same);
     b->top = top;
     return end;
 }
@@ -158,8 +164,8 @@ TL_INLINE tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom
             if (s.next != b->edges)
                 count_edges(b, s.next);
             s.next = b->edges;
-            if (b->top + 1 == bottom && !m->heap->options.verify)
-                end = follow_chain(b, end);
+            if (b->top != bottom && bottom - b->top <= NARROW && !m->heap->options.verify)
+                end = follow_chain(b, end, bottom);
             if (b->top == bottom)
                 return end;
         }

@@ -92,6 +92,16 @@ TL_INLINE void fetch_targets(const tl_late *lates, size_t count) {
         tl_prefetch_header(lates[i].target);
 }
 
+static void fetch_regions(const tl_collector *c, const tl_late *const *lates, size_t count) {
+    tl_object *labelled[TL_BURST];
+    size_t found = 0;
+    for (size_t i = 0; i < count; i++)
+        if ((tl_header_of(lates[i]->target) & (TL_LABELLED | TL_LARGE | TL_FREED)) == TL_LABELLED)
+            labelled[found++] = lates[i]->target;
+    if (found > 1)
+        tl_regions_prefetch(c, labelled, found);
+}
+
 /* Applies up to a burst of them. Those up to `last` may be fetched meanwhile. */
 static void decrement_burst(tl_collector *c, const tl_late *late, const tl_late *end, const tl_late *last) {
     const tl_late *lefts[TL_BURST], **left = lefts;
@@ -109,6 +119,8 @@ static void decrement_burst(tl_collector *c, const tl_late *late, const tl_late 
         }
     }
     tl_burst_end(c, &burst, lost);
+    if (c->regions.live)
+        fetch_regions(c, lefts, (size_t)(left - lefts));
     for (const tl_late **at = lefts; at < left; at++)
         for (uintptr_t times = ((*at)->source >> TL_REPEAT_SHIFT) + 1; times; times--)
             apply(c, (*at)->source & SOURCE_MASK, (*at)->target);

@@ -160,19 +160,6 @@ static __attribute__((noinline)) size_t free_one(tl_collector *c, tl_object *obj
     return work;
 }
 
-/* Where the slots of a plain object are, if they are few and lie together. */
-TL_INLINE bool find_row(const tl_type *type, const tl_object *object, const tally_slot **slots,
-                        size_t *count) {
-    *slots = (const tally_slot *)(const void *)object + type->first;
-    *count = type->count;
-    if (TL_UNLIKELY(type->shape > TL_ROW)) {
-        if (type->shape != TL_ARRAY)
-            return false;
-        *count = tl_excess(tl_block_of(object)->cell_bytes / sizeof **slots - 1, type->first);
-    }
-    return true;
-}
-
 /* Drops the edges of objects, and marks them freed, for as long as they are plain and the burst has room.
  * Returns the first that is left. */
 static __attribute__((noinline)) tl_object *const *
@@ -186,7 +173,7 @@ drop_plain(tl_collector *c, tl_object *const *at, tl_object *const *end, frees *
         const tl_type *type = &c->types[tl_header_type(header)];
         const tally_slot *slot;
         size_t count;
-        if (TL_UNLIKELY(!find_row(type, object, &slot, &count) ||
+        if (TL_UNLIKELY(!tl_find_row(type, object, &slot, &count) ||
                         (count && (count > (size_t)(c->reclaim.dropped + TL_BURST - next) ||
                                    tl_is_pending_source(c, object)))))
             break;

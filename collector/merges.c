@@ -117,30 +117,46 @@ static void merge_one_by_one(tl_collector *c, tl_object *const *members, size_t 
     }
 }
 
+/* Fills a new region with small objects that have no label, note or spilled count, and are not freed. Returns
+ * how many it took before memory ran out. */
+static size_t add_plain_objects(tl_collector *c, tl_label label, tl_object *const *objects, size_t count) {
+    tl_header counts = 0;
+    size_t added = 0;
+    for (; added < count && TL_LIKELY(tl_label_prepare(c, objects[added], 0)); added++) {
+        tl_object *object = objects[added];
+        tl_header header = tl_header_of(object);
+        counts += header & TL_COUNT_MASK;
+        *tl_label_place(object, 0) = label;
+        tl_set_header(object, header | TL_LABELLED);
+    }
+    tl_region *region = tl_region_at(c, label);
+    memcpy((void *)region->members, (const void *)objects, added * sizeof(void *));
+    region->size = (uint32_t)added;
+    region->count = (int64_t)(counts / TL_ONE);
+    return added;
+}
+
 void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, size_t edges) {
     /* A heap that only grows frees nothing to pay for its merges. And with no credit, a program that comes to
      * make many regions is tried again. */
     tl_regions_earn(c, (int64_t)count * TL_MEMBER_CREDIT / 64);
     if (c->regions.credit <= 0)
         return;
-    for (size_t i = 0; i < count; i++)
-        tl_prefetch_header(members[i]);
-    for (size_t i = 0; i < count; i++) {
-        tl_header header = tl_header_of(members[i]);
-        if (header & TL_LABELLED) {
-            merge_one_by_one(c, members, count);
-            return;
-        }
-        if (!tl_label_prepare(c, members[i], header))
-            return;
-        tally_fast_prefetch_to_write((uintptr_t)tl_label_place(members[i], header));
+    tl_header any = tl_any_bits(members, count);
+    if (any & TL_LABELLED) {
+        merge_one_by_one(c, members, count);
+        return;
     }
-    /* No decrement on a member can have been applied yet, so every one of the edges is still in
-     * the counts. */
     tl_label label = tl_region_create(c, count);
     if (!label)
         return;
-    for (size_t i = 0; i < count; i++)
-        add_object(c, label, members[i]);
-    tl_region_at(c, label)->count -= (int64_t)edges;
+    size_t added = any & (TL_NOTED | TL_SPILLED | TL_FREED) ? 0 : add_plain_objects(c, label, members, count);
+    for (; added < count && tl_label_prepare(c, members[added], 0); added++)
+        add_object(c, label, members[added]);
+    /* No decrement on a member can have been applied yet, so every one of the edges is still in
+     * the counts. */
+    if (added == count)
+        tl_region_at(c, label)->count -= (int64_t)edges;
+    else
+        tl_region_scatter(c, label);
 }

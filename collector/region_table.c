@@ -98,6 +98,15 @@ void tl_region_list(tl_collector *c, tl_label *list, tl_label label) {
     *list = label;
 }
 
+void tl_regions_prefetch(const tl_collector *c, tl_object *const *labelled, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        __builtin_prefetch(tl_block_of(labelled[i]));
+    for (size_t i = 0; i < count; i++)
+        __builtin_prefetch(tl_label_place(labelled[i], 0));
+    for (size_t i = 0; i < count; i++)
+        tally_fast_prefetch_to_write((uintptr_t)tl_region_at(c, *tl_label_place(labelled[i], 0)));
+}
+
 bool tl_labels_create(tl_collector *c, tl_block *block) {
     return (block->labels = tl_malloc(&c->heap->memory, block->cells * sizeof *block->labels));
 }

@@ -16,7 +16,7 @@ static bool wants_tidying(const tl_region *region) {
     return 2 * (uint64_t)region->freed >= region->size;
 }
 
-void tl_region_decrement(tl_collector *c, tl_label label, tl_label from) {
+bool tl_region_decrement(tl_collector *c, tl_label label, tl_label from) {
     tl_region *region = tl_region_at(c, label);
     if (from == label) {
         /* A split may have read this edge and taken it off already. */
@@ -28,6 +28,8 @@ void tl_region_decrement(tl_collector *c, tl_label label, tl_label from) {
     } else if (--region->count <= 0) {
         tl_region_list(c, &c->regions.now, label);
     }
+    /* A stale word on a stack may count as a root, and keep it until it is split. */
+    return tl_region_is_dead(c, region) && !c->heap->options.conservative;
 }
 
 void tl_region_member_freed(tl_collector *c, tl_label label) {
@@ -48,17 +50,19 @@ void tl_regions_epoch_done(tl_collector *c) {
     }
 }
 
-/* A dead region waits for a search that has hold of a member, and one epoch for decrements from inside. */
-static bool must_wait(tl_collector *c, tl_region *region) {
+static bool has_pending_source(const tl_collector *c, const tl_region *region) {
     bool pending = false;
-    for (uint32_t i = 0; i < region->size; i++)
-        tl_prefetch_header(region->members[i]);
-    for (uint32_t i = 0; i < region->size; i++) {
-        if (tl_header_of(region->members[i]) & (TL_MEMBER | TL_PINNED))
-            return true;
-        pending = pending || tl_is_pending_source(c, region->members[i]);
-    }
-    bool waits = pending && !region->waited && TL_RULE(REGION_WAIT);
+    for (uint32_t i = 0; c->epochs.pending_sources && i < region->size; i++)
+        pending |= tl_is_pending_source(c, region->members[i]);
+    return pending;
+}
+
+/* A dead region waits for a search that has hold of a member, and one epoch for decrements from inside. `any`
+ * has the bits of its members' headers. */
+static bool must_wait(const tl_collector *c, tl_region *region, tl_header any) {
+    if (any & (TL_MEMBER | TL_PINNED))
+        return true;
+    bool waits = !region->waited && has_pending_source(c, region) && TL_RULE(REGION_WAIT);
     region->waited = true;
     return waits;
 }
@@ -76,30 +80,80 @@ TL_INLINE void drop_if_outside(tally_slot *slot, void *context) {
         tl_decrement(from->c, child, from->key, 0);
 }
 
-static void free_region(tl_collector *c, tl_label label) {
-    tl_object **members = tl_region_at(c, label)->members;
-    size_t size = tl_region_at(c, label)->size, live = 0, doomed = 0, bytes = 0;
-    /* Those that were not freed already move to the front. */
-    for (size_t i = 0; i < size; i++) {
-        tl_object *object = members[i];
-        tl_header header = tl_header_of(object);
-        if (header & TL_FREED)
+static __attribute__((noinline)) void drop_any_edges(tl_collector *c, tl_object *member) {
+    leaving from = {c, tl_key_of_loss(member)};
+    tl_scan(c->types, member, tl_header_of(member), drop_if_outside, &from);
+}
+
+/* Most members have no edge out, and this only reads those. */
+static void drop_edges_out(tl_collector *c, tl_object *const *members, size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        tl_header header = tl_header_of(members[i]), all = TL_FREED | TL_LABELLED;
+        const tl_type *type = &c->types[tl_header_type(header)];
+        if (TL_UNLIKELY(TL_READ(type->acyclic)))
+            c->reclaim.exposed = true;
+        const tally_slot *slots;
+        size_t slot_count = 0;
+        if (TL_UNLIKELY(header & TL_LARGE || !tl_find_row(type, members[i], &slots, &slot_count))) {
+            drop_any_edges(c, members[i]);
             continue;
-        if (header & TL_SPILLED)
-            tl_count_forget(c, object);
-        tl_set_header(object, tl_unsuspect(c, header) | TL_FREED);
-        doomed += (header & TL_DOOMED) != 0;
-        c->reclaim.exposed |= !tl_may_cycle(c->types, header);
-        bytes += tl_object_bytes(object, header);
-        members[i] = members[live];
-        members[live++] = object;
+        }
+        for (size_t slot = 0; slot < slot_count; slot++) {
+            tl_object *child = tl_slot_object(&c->tags, &slots[slot]);
+            if (child && (tl_header_of(child) & all) != all)
+                tl_decrement(c, child, tl_key_of_loss(members[i]), 0);
+        }
     }
-    for (size_t i = 0; i < live; i++) {
-        leaving from = {c, tl_key(members[i], c->colors)};
-        tl_scan(c->types, members[i], tl_header_of(members[i]), drop_if_outside, &from);
+}
+
+/* Moves the members that are not freed to the front, and returns how many they are. */
+static size_t sort_out_freed(tl_object **members, size_t count) {
+    size_t live = 0;
+    for (size_t i = 0; i < count; i++) {
+        tl_object *object = members[i];
+        if (!(tl_header_of(object) & TL_FREED)) {
+            members[i] = members[live];
+            members[live++] = object;
+        }
     }
-    for (size_t i = 0; i < size; i++)
-        tl_space_free(c->heap->space, members[i], tl_header_of(members[i]));
+    return live;
+}
+
+/* Returns how many a search had found dead already. */
+static size_t mark_freed(tl_collector *c, tl_object *const *members, size_t count) {
+    size_t doomed = 0;
+    for (size_t i = 0; i < count; i++) {
+        tl_header header = tl_header_of(members[i]);
+        if (TL_UNLIKELY(header & (TL_SPILLED | TL_QUEUED | TL_DOOMED))) {
+            if (header & TL_SPILLED)
+                tl_count_forget(c, members[i]);
+            doomed += (header & TL_DOOMED) != 0;
+            header = tl_unsuspect(c, header);
+        }
+        tl_set_header(members[i], header | TL_FREED);
+    }
+    return doomed;
+}
+
+/* Returns the bytes of the objects. */
+static size_t free_cells(tl_space *space, tl_object *const *members, size_t count, tl_header any) {
+    if (!(any & TL_LARGE) && !space->checked)
+        return tl_space_free_each(space, members, count);
+    size_t bytes = 0;
+    for (size_t i = 0; i < count; i++) {
+        bytes += tl_object_bytes(members[i], tl_header_of(members[i]));
+        tl_space_free(space, members[i], tl_header_of(members[i]));
+    }
+    return bytes;
+}
+
+static void free_region(tl_collector *c, tl_label label, tl_header any) {
+    tl_object **members = tl_region_at(c, label)->members;
+    size_t size = tl_region_at(c, label)->size, live = any & TL_FREED ? sort_out_freed(members, size) : size;
+    size_t doomed = mark_freed(c, members, live);
+    drop_edges_out(c, members, live);
+    size_t bytes = free_cells(c->heap->space, members, live, any);
+    free_cells(c->heap->space, members + live, size - live, any);
     tl_region_dissolve(c, label);
     tl_regions_earn(c, 4 * ((int64_t)(live - doomed) - BREAK_EVEN) * TL_MEMBER_CREDIT);
     TL_BUMP(c, live_objects, -live);
@@ -131,10 +185,11 @@ static size_t attend(tl_collector *c, tl_label label) {
         return 1;
     }
     if (region->size && region->count <= 0 && !region->spoiled) {
-        if (must_wait(c, region))
+        tl_header any = tl_any_bits(region->members, region->size);
+        if (must_wait(c, region, any))
             tl_region_list(c, &c->regions.later, label);
         else
-            free_region(c, label);
+            free_region(c, label, any);
         return work;
     }
     region->waited = false;

@@ -15,7 +15,7 @@ TL_INLINE tl_label *tl_label_place(const tl_object *object, tl_header header) {
     if (TL_UNLIKELY(header & TL_LARGE))
         return &tl_large_of(object)->label;
     const tl_block *block = tl_block_of(object);
-    return &block->labels[tl_cell_index(block, object)];
+    return &block->labels[(uintptr_t)tl_map_byte(block, object) % TL_BLOCK_BYTES];
 }
 
 TL_INLINE tl_label tl_label_of(const tl_object *object, tl_header header) {
@@ -29,6 +29,21 @@ TL_INLINE tl_region *tl_region_at(const tl_collector *c, tl_label label) {
 
 TL_INLINE bool tl_region_is_provisional(const tl_collector *c, const tl_region *region) {
     return c->epochs.applied < region->settles;
+}
+
+/* Whether it only waits for its turn to be freed. */
+TL_INLINE bool tl_region_is_dead(const tl_collector *c, const tl_region *region) {
+    return region->count <= 0 && !region->spoiled && !tl_region_is_provisional(c, region);
+}
+
+/* Fetches the headers of some objects, and returns all the bits that any has. */
+TL_INLINE tl_header tl_any_bits(tl_object *const *objects, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        tl_prefetch_header(objects[i]);
+    tl_header any = 0;
+    for (size_t i = 0; i < count; i++)
+        any |= tl_header_of(objects[i]);
+    return any;
 }
 
 /* ---- region_table.c ---- */
@@ -69,6 +84,9 @@ void tl_region_set_deletions(tl_collector *c, tl_region *region, uint32_t deleti
 /* Puts the region on one of the lists `now` and `later`, unless it is on one. */
 void tl_region_list(tl_collector *c, tl_label *list, tl_label label);
 
+/* An object's block, its label and its region are a chain of misses. This overlaps those of small objects. */
+void tl_regions_prefetch(const tl_collector *c, tl_object *const *labelled, size_t count);
+
 /* ---- merges.c ---- */
 
 /* A batch from publication, with the number of edges among its members. */
@@ -94,7 +112,8 @@ void tl_regions_earn(tl_collector *c, int64_t credit);
 
 /* ---- regions.c ---- */
 
-void tl_region_decrement(tl_collector *c, tl_label label, tl_label from);
+/* Returns whether the region is now sure to be freed. */
+bool tl_region_decrement(tl_collector *c, tl_label label, tl_label from);
 void tl_region_member_freed(tl_collector *c, tl_label label);
 void tl_regions_epoch_done(tl_collector *c);
 
