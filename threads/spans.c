@@ -92,6 +92,8 @@ static __attribute__((noinline)) bool offer_run(tl_mutator *m, tl_block *block) 
         return false;
     uint64_t *first = (uint64_t *)tl_block_object(block, block->cursor) - 1;
     if (block->cold) {
+        for (size_t cell = 0; cell < count; cell += TL_LINE) /* A publishing store would wait for these. */
+            tally_fast_prefetch_to_write((uintptr_t)tl_block_map(block) + block->cursor + cell);
         size_t end =
             tl_min(bytes + PREFETCH_BYTES, (size_t)(block->cells - block->cursor) * block->cell_bytes);
         for (size_t offset = block->cursor ? PREFETCH_BYTES : 0; offset < end; offset += TL_LINE)
