@@ -130,6 +130,25 @@ TALLY_FAST int tally_fast_take(tally_fast_span *span, size_t words, uint64_t **c
     return 1;
 }
 
+/* Makes a private object of this many words in a cell. */
+TALLY_FAST void *tally_fast_make(uint64_t *cell, tally_type type, size_t words) {
+    /* The compiler must keep this address, and not its parts, for a conservative scan to find. */
+    uint64_t *object = cell + 1;
+    __asm__("" : "+r"(object));
+    object[-1] = type & 0xFFFF; /* So that the compiler knows the object to be private. */
+    if (__builtin_constant_p(words) && words <= 8) {
+        __builtin_memset(object, 0, words * 8);
+    } else {
+        /* Two words at a time: a call to memset, or a string instruction, costs more than this. */
+        __builtin_memset(object, 0, 8);
+        for (size_t left = words; left > 1; left -= 2) {
+            __asm__("" : "+r"(left));
+            __builtin_memset(object + left - 2, 0, 16);
+        }
+    }
+    return object;
+}
+
 TALLY_FAST tally_fast_hold *tally_fast_hold_of(tally_mutator *m, void *value) {
     return &m->holds[((uintptr_t)value >> 3) % TALLY_FAST_HOLDS];
 }
@@ -150,23 +169,8 @@ TALLY_INLINE void *tally_alloc(tally_mutator *m, tally_type type, size_t bytes) 
     if (TALLY_LIKELY(bytes <= TALLY_FAST_BYTES)) {
         size_t words = bytes ? (bytes + 7) / 8 : 1;
         uint64_t *cell;
-        if (TALLY_LIKELY(tally_fast_take(&m->spans[words], words + 1, &cell))) {
-            /* The compiler must keep this address, and not its parts, for a conservative scan to find. */
-            uint64_t *object = cell + 1;
-            __asm__("" : "+r"(object));
-            object[-1] = type & 0xFFFF; /* So that the compiler knows the object to be private. */
-            if (__builtin_constant_p(words) && words <= 8) {
-                __builtin_memset(object, 0, words * 8);
-            } else {
-                /* Two words at a time: a call to memset, or a string instruction, costs more than this. */
-                __builtin_memset(object, 0, 8);
-                for (size_t left = words; left > 1; left -= 2) {
-                    __asm__("" : "+r"(left));
-                    __builtin_memset(object + left - 2, 0, 16);
-                }
-            }
-            return object;
-        }
+        if (TALLY_LIKELY(tally_fast_take(&m->spans[words], words + 1, &cell)))
+            return tally_fast_make(cell, type, words);
     }
     return tally_alloc_slow(m, type, bytes);
 }

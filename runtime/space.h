@@ -236,7 +236,7 @@ void tl_large_free(tl_space *space, tl_object *object);
 
 /* The two halves of freeing a cell. Both come before the next tl_space_file. */
 TL_INLINE void tl_cell_set_free(uint8_t *map_byte) {
-    TL_RELEASE(*map_byte, TL_CELL_FREE); /* Pairs with free_cells in threads/spans.c. */
+    TL_RELEASE(*map_byte, TL_CELL_FREE); /* Pairs with tl_free_cells in threads/spans.h. */
 }
 
 TL_INLINE void tl_block_count_freed(tl_space *space, tl_block *block) {

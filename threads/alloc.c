@@ -4,7 +4,7 @@
 #include "barriers/verify.h"
 #include "runtime/checkers.h"
 #include "threads/handshake.h"
-#include "threads/nursery.h"
+#include "threads/spans.h"
 #include "threads/throttle.h"
 
 /* No heap could hold more, so such a request fails without a collection. */
@@ -126,17 +126,27 @@ static __attribute__((noinline)) void *allocate(tl_mutator *m, tally_type type, 
     return object ? object : out_of_memory(m, type, bytes, immortal);
 }
 
+/* Only if no safepoint is due, and no mode is on that must see each allocation. */
+static __attribute__((noinline)) void *advance_or_allocate(tl_mutator *m, tally_type type, size_t bytes) {
+    const tl_space *space = m->heap->space;
+    unsigned size_class = tl_class_for(space, bytes);
+    tally_fast_span *span = tl_nursery_span(m, size_class);
+    if (tl_span_has_cells(span) || tl_nursery_advance(m, size_class))
+        return take_cell(m, span, space->classes[size_class].cell_bytes, type);
+    return allocate(m, type, bytes, false);
+}
+
 void *tally_alloc_slow(tally_mutator *mutator, tally_type type, size_t bytes) {
     tl_mutator *m = tl_inner(mutator);
-    if (TL_LIKELY(bytes <= TL_SMALL_BYTES && !TL_READ(mutator->poll) && !m->withholds &&
-                  !tl_nursery_is_slow(m->heap))) {
-        const tl_space *space = m->heap->space;
-        unsigned size_class = tl_class_for(space, bytes);
-        tally_fast_span *span = tl_nursery_span(m, size_class);
-        if (tl_span_has_cells(span) || tl_nursery_advance(m, size_class))
-            return take_cell(m, span, space->classes[size_class].cell_bytes, type);
-    }
-    return allocate(m, type, bytes, false);
+    if (TL_UNLIKELY(bytes > TL_SMALL_BYTES || TL_READ(mutator->poll) || m->withholds ||
+                    tl_nursery_is_slow(m->heap)))
+        return allocate(m, type, bytes, false);
+    size_t words = (bytes + 7) / 8;
+    if (bytes - 1 >= TALLY_FAST_BYTES || !tl_nursery_step(m, words))
+        return advance_or_allocate(m, type, bytes);
+    uint64_t *cell;
+    tally_fast_take(&mutator->spans[words], words + 1, &cell);
+    return tally_fast_make(cell, type, words);
 }
 
 void *tally_alloc_aligned(tally_mutator *m, tally_type type, size_t bytes) {

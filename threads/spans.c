@@ -1,48 +1,9 @@
 /* Finds the free cells of a nursery's current block, and offers them to allocation a span at a time. */
-#include "runtime/checkers.h"
-#include "threads/nursery.h"
-
-#ifdef __SSE2__
-#include <emmintrin.h>
-#endif
-
-/* A span counts against the nursery as soon as it is offered, and every size class may have one. */
-#define SPANS_IN_NURSERY 64
+#include "threads/spans.h"
 
 /* The longest run, and how far ahead a cold one is fetched. */
 #define RUN_BYTES (16 * TL_KIB)
 #define PREFETCH_BYTES (4 * TL_KIB)
-
-/* The free cells among the 64 whose map starts here. Acquires each from tl_cell_set_free. */
-TL_INLINE uint64_t free_cells(const uint8_t *map) {
-    uint64_t used = 0;
-#if TL_TSAN_BUILD || __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
-    for (unsigned i = 0; i < 64; i++)
-        used |= (uint64_t)(TL_ACQUIRE(map[i]) != TL_CELL_FREE) << i;
-#elif defined(__SSE2__)
-#pragma GCC unroll 4
-    for (unsigned i = 0; i < 4; i++) {
-        __m128i bytes = _mm_load_si128((const __m128i *)(const void *)map + i);
-        used |= (uint64_t)_mm_movemask_epi8(_mm_cmpgt_epi8(bytes, _mm_setzero_si128())) << 16 * i;
-    }
-    __atomic_signal_fence(__ATOMIC_ACQUIRE); /* On x86 every load acquires. */
-#else
-#pragma GCC unroll 8
-    for (unsigned i = 0; i < 8; i++) {
-        uint64_t bytes = TL_ACQUIRE(((const uint64_t *)(const void *)map)[i]);
-        bytes = (bytes | bytes >> 1) & UINT64_C(0x0101010101010101);
-        used |= (bytes * UINT64_C(0x0102040810204080) >> 56) << 8 * i; /* Gathers the low bit of each byte. */
-    }
-#endif
-    return ~used;
-}
-
-/* The compiler's own is a call, unless it may assume an instruction that early x86-64 lacks. */
-static size_t count_bits(uint64_t bits) {
-    bits -= bits >> 1 & UINT64_C(0x5555555555555555);
-    bits = (bits & UINT64_C(0x3333333333333333)) + (bits >> 2 & UINT64_C(0x3333333333333333));
-    return ((bits + (bits >> 4)) & UINT64_C(0x0F0F0F0F0F0F0F0F)) * UINT64_C(0x0101010101010101) >> 56;
-}
 
 static uint64_t lowest_bits(uint64_t bits, size_t count) {
     uint64_t rest = bits;
@@ -56,7 +17,7 @@ static uint64_t lowest_bits(uint64_t bits, size_t count) {
 static __attribute__((noinline)) void prefetch_cells(const tl_block *block, uint32_t start) {
     if (start >= block->cells)
         return;
-    uint64_t cells = free_cells(tl_block_map(block) + start);
+    uint64_t cells = tl_free_cells(tl_block_map(block) + start);
     uintptr_t base = (uintptr_t)tl_block_object(block, start) - sizeof(tl_header);
     size_t cell_bytes = block->cell_bytes;
     tally_fast_prefetch_to_write((uintptr_t)tl_block_map(block) + start + 64);
@@ -71,7 +32,7 @@ static __attribute__((noinline)) void prefetch_cells(const tl_block *block, uint
 }
 
 static size_t span_budget(const tl_mutator *m) {
-    return tl_min(m->nursery_bytes - m->offered_bytes, m->nursery_bytes / SPANS_IN_NURSERY);
+    return tl_min(m->nursery_bytes - m->offered_bytes, m->nursery_bytes / TL_SPANS_IN_NURSERY);
 }
 
 /* How many cells are free from the cursor on, in whole groups of 64, as far as a run may go. */
@@ -81,7 +42,7 @@ static size_t run_length(const tl_mutator *m, const tl_block *block) {
     size_t most = tl_min(tl_min(bytes * block->reciprocal >> 32, m->batch.capacity - m->offered_cells),
                          block->cells - block->cursor + 63);
     size_t count = 0;
-    while (count + 64 <= most && free_cells(tl_block_map(block) + block->cursor + count) == UINT64_MAX)
+    while (count + 64 <= most && tl_free_cells(tl_block_map(block) + block->cursor + count) == UINT64_MAX)
         count += 64;
     return tl_min(count, block->cells - block->cursor);
 }
@@ -114,7 +75,7 @@ bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
     const uint8_t *map = tl_block_map(block);
     while (block->cursor < block->cells) {
         uint32_t start = block->cursor & ~63U;
-        uint64_t cells = free_cells(map + start) & UINT64_MAX << (block->cursor - start);
+        uint64_t cells = tl_free_cells(map + start) & UINT64_MAX << (block->cursor - start);
         if (cells == UINT64_MAX && size_class < TL_INLINE_CLASSES && !tl_nursery_is_slow(m->heap) &&
             offer_run(m, block))
             return true;
@@ -127,16 +88,13 @@ bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
         block->cursor = start + 64;
         if (!cells)
             continue;
-        size_t count = count_bits(cells), budget = span_budget(m);
+        size_t count = tl_count_bits(cells), budget = span_budget(m);
         if (count * block->cell_bytes > budget) {
             cells = lowest_bits(cells, budget / block->cell_bytes + 1);
-            count = count_bits(cells);
+            count = tl_count_bits(cells);
             block->cursor = start + 64 - (uint32_t)__builtin_clzll(cells);
         }
-        m->offered_cells += count;
-        m->offered_bytes += count * block->cell_bytes;
-        *tl_nursery_span(m, size_class) =
-            (tally_fast_span){.free = cells, .base = (uint64_t *)tl_block_object(block, start) - 1};
+        tl_offer_cells(m, tl_nursery_span(m, size_class), block, start, cells, count);
         tl_host_acquire(m->heap);
         return true;
     }
