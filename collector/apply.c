@@ -180,7 +180,7 @@ static void apply_burst(tl_collector *c, uint64_t epoch, reading *r) {
                 entry += trailing_words(entry);
                 continue;
             }
-            if (entry[2] && !apply_plainly(&s, first, entry[2]))
+            if (entry[2] && !(TL_SIEVES() && apply_plainly(&s, first, entry[2])))
                 apply_edge(c, &s, entry);
             tl_object *old = tl_decode(&c->tags, entry[1]);
             if (old && !(first & TL_EDGE_INTERPOSED))

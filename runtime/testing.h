@@ -39,7 +39,8 @@ typedef struct tl_test_hooks {
     void *(*place)(size_t bytes);
     bool (*placed)(const void *memory); /* Whether it came from there, and so is not to be freed. */
     size_t slice;                       /* Stands in for TL_SLICE, unless it is 0. At least 4. */
-    bool puts_off; /* Each answer to a handshake is put off, whatever the nursery holds. */
+    bool puts_off;       /* Each answer to a handshake is put off, whatever the nursery holds. */
+    bool sieves_nothing; /* Every logged edge is applied the long way. */
 } tl_test_hooks;
 
 extern tl_test_hooks tl_test;
@@ -54,6 +55,7 @@ extern tl_test_hooks tl_test;
 #define TL_PLACED(memory) (tl_test.placed && tl_test.placed(memory))
 #define TL_SLICE_OR(usual) (tl_test.slice ? tl_test.slice : (usual))
 #define TL_PUTS_OFF_OR(usual) (tl_test.puts_off || (usual))
+#define TL_SIEVES() (!tl_test.sieves_nothing)
 
 #else
 
@@ -67,6 +69,7 @@ extern tl_test_hooks tl_test;
 #define TL_PLACED(memory) false
 #define TL_SLICE_OR(usual) (usual)
 #define TL_PUTS_OFF_OR(usual) (usual)
+#define TL_SIEVES() true
 
 #endif
 

@@ -209,12 +209,33 @@ START_TEST(a_list_is_a_region_only_if_it_loops) {
 }
 END_TEST
 
+/* Each slot of the new object takes an entry, and the store itself one more. */
+START_TEST(a_flat_object_fits_its_entries_wherever_the_log_ends) {
+    stage_open_paced((tally_config){0});
+    node *shared = stage.a.roots[0] = stage_node();
+    tally_publish(stage.a.m, shared);
+    for (size_t room = 0; room <= NODE_SLOTS + 2; room++) {
+        node *fresh = stage_node();
+        for (size_t i = 0; i < NODE_SLOTS; i++)
+            set(&stage.a, fresh, i, shared);
+        do
+            set(&stage.a, stage.hub, 1, shared);
+        while (stage.a.m->log_end - stage.a.m->log_next != (ptrdiff_t)room * TL_ENTRY_WORDS);
+        set(&stage.a, stage.hub, 0, fresh);
+        ck_assert(stage.a.m->log_next <= stage.a.m->log_end);
+    }
+    ck_assert_uint_eq(stage_collect(), 2);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("publication");
     TCase *tests = tcase_create("publication");
     tcase_add_loop_test(tests, any_private_graph_is_published_with_exact_counts, 0, 8 * TL_COUNT_OF(modes));
     tcase_add_loop_test(tests, an_object_put_before_another_takes_over_its_anchor, 0, 3);
     tcase_add_loop_test(tests, a_list_is_a_region_only_if_it_loops, 0, 2);
+    tcase_add_test(tests, a_flat_object_fits_its_entries_wherever_the_log_ends);
     suite_add_tcase(suite, tests);
     return suite;
 }

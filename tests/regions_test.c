@@ -218,6 +218,77 @@ START_TEST(regions_alone_free_a_rewired_graph) {
 }
 END_TEST
 
+/* A stale word on a stack could keep such a region, so a conservative heap makes its suspect all the same. */
+START_TEST(a_dead_region_makes_no_suspect) {
+    stage_open((tally_config){0});
+    set(&stage.a, stage.hub, 0, stage_ring(20));
+    stage_settle();
+    set(&stage.a, stage.hub, 0, NULL);
+    run_epochs(1);
+    epoch_ask();
+    epoch_answer(&stage.a);
+    epoch_answer(&stage.b);
+    stage.heap->options.conservative = _i;
+    epoch_apply();
+    stage.heap->options.conservative = false;
+    ck_assert_uint_eq(stage.c->suspects.count, (size_t)_i);
+    tl_audit(stage.c);
+    ck_assert_uint_eq(stage_collect(), 0);
+    ck_assert_uint_eq(stage_stat("freed_by_region"), 20);
+    stage_close();
+}
+END_TEST
+
+/* Its first member dies by its count, and stays in the region. In odd runs nothing is poisoned. */
+START_TEST(a_dead_region_frees_the_cells_of_members_that_died_before_it) {
+    stage_open((tally_config){0});
+    stage.heap->space->checked = !_i;
+    stage_settle();
+    uint64_t bytes = stage_stat("live_bytes");
+    node *handle = stage.a.roots[0] = stage_node(), *ring = stage_ring(20);
+    set(&stage.a, handle, 0, ring);
+    set(&stage.a, stage.hub, 0, handle);
+    set(&stage.a, stage.hub, 1, ring);
+    stage.a.roots[0] = NULL;
+    set(&stage.a, stage.hub, 0, NULL);
+    stage_settle();
+    const uint8_t *byte = tl_map_byte(tl_block_of(handle), (tl_object *)handle);
+    ck_assert(stage_stat("freed_by_count") == 1 && *byte != TL_CELL_FREE);
+    set(&stage.a, stage.hub, 1, NULL);
+    stage_settle();
+    ck_assert(stage_stat("freed_by_region") == 20 && *byte == TL_CELL_FREE);
+    ck_assert_uint_eq(stage_stat("live_bytes"), bytes);
+    stage_close();
+}
+END_TEST
+
+static bool refuse_the_second_labels(const char *what) {
+    (void)what;
+    return tl_block_of(get(stage.hub, 0))->labels && stage.c->regions.live;
+}
+
+/* The ring fills more than a block, and each block needs an array for its labels. */
+START_TEST(a_batch_that_cannot_be_labelled_whole_makes_no_region) {
+    size_t size = TL_BLOCK_BYTES / sizeof(node);
+    stage_open((tally_config){0});
+    node *ring = stage_ring(size);
+    set(&stage.a, stage.hub, 0, ring);
+    epoch_ask();
+    epoch_answer(&stage.a);
+    epoch_answer(&stage.b);
+    tl_test.fault = refuse_the_second_labels;
+    epoch_apply();
+    tl_test.fault = NULL;
+    ck_assert(tl_block_of(ring)->labels && !stage.c->regions.live);
+    for (size_t i = 0; i < size; i++, ring = get(ring, 0))
+        REQUIRE(!(tl_header_of((tl_object *)ring) & TL_LABELLED));
+    ck_assert_uint_eq(stage_collect(), size);
+    set(&stage.a, stage.hub, 0, NULL);
+    ck_assert_uint_eq(stage_collect(), 0);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("regions");
     TCase *tests = tcase_create("regions");
@@ -233,6 +304,9 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, regions_alone_free_a_ring_of_any_size, 0, 2);
     tcase_add_test(tests, regions_alone_keep_a_dead_cycle_that_points_at_a_live_one);
     tcase_add_loop_test(tests, regions_alone_free_a_rewired_graph, 0, 4);
+    tcase_add_loop_test(tests, a_dead_region_makes_no_suspect, 0, 2);
+    tcase_add_loop_test(tests, a_dead_region_frees_the_cells_of_members_that_died_before_it, 0, 2);
+    tcase_add_test(tests, a_batch_that_cannot_be_labelled_whole_makes_no_region);
     suite_add_tcase(suite, tests);
     return suite;
 }
