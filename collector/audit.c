@@ -93,8 +93,6 @@ static void check_count(tl_object *object, tl_header header, void *context) {
 
 static bool needs_anchor(const audit *a, const tl_object *object) {
     tl_header header = tl_header_of(object);
-    if (header & TL_LABELLED && tl_region_is_dead(a->c, tl_region_at(a->c, tl_label_of(object, header))))
-        return false;
     return !(header & (TL_QUEUED | TL_DOOMED | TL_SPECIAL)) && tl_may_cycle(a->c->types, header) &&
            tl_header_anchor(header) != TL_ANCHOR_ANY && tl_map_get(&a->parents, object) != SUPPORTED;
 }

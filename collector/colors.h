@@ -13,7 +13,8 @@
  *   - by a trial or a marking, along the edge by which the object was proved alive;
  *   - to any other source only as a guess, with the object queued until a trial confirms it.
  *
- * ANCHORED OR SUSPECT. An object that loses its strong edge, and lives, is queued, unless its region is dead.
+ * ANCHORED OR SUSPECT. An object that loses its strong edge, and lives, is queued. That goes for one
+ * in a dead region too: a chain of those may each wait an epoch, and a search must be able to take them all.
  */
 #ifndef TL_COLORS_H
 #define TL_COLORS_H

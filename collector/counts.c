@@ -57,14 +57,15 @@ void tl_decrement(tl_collector *c, tl_object *object, tl_anchor key, tl_label fr
         return;
     if ((header & (TL_SHARED | TL_FREED)) != TL_SHARED || !tl_header_count(header))
         tl_abort_corrupt(c, object);
-    bool dies_with_region = header & TL_LABELLED && tl_region_decrement(c, tl_label_of(object, header), from);
+    if (header & TL_LABELLED)
+        tl_region_decrement(c, tl_label_of(object, header), from);
     if (header & TL_MEMBER)
         tl_trial_lose_edge(c, header, key);
     header -= TL_ONE;
     if (!tl_header_count(header) && header & TL_SPILLED)
         header = unspill(c, object, header);
     if (tl_header_count(header))
-        tl_set_header(object, dies_with_region ? header : tl_lose_edge(c, object, header, key));
+        tl_set_header(object, tl_lose_edge(c, object, header, key));
     else
         tl_reclaim_zero(c, object, header);
 }

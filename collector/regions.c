@@ -16,7 +16,7 @@ static bool wants_tidying(const tl_region *region) {
     return 2 * (uint64_t)region->freed >= region->size;
 }
 
-bool tl_region_decrement(tl_collector *c, tl_label label, tl_label from) {
+void tl_region_decrement(tl_collector *c, tl_label label, tl_label from) {
     tl_region *region = tl_region_at(c, label);
     if (from == label) {
         /* A split may have read this edge and taken it off already. */
@@ -28,8 +28,6 @@ bool tl_region_decrement(tl_collector *c, tl_label label, tl_label from) {
     } else if (--region->count <= 0) {
         tl_region_list(c, &c->regions.now, label);
     }
-    /* A stale word on a stack may count as a root, and keep it until it is split. */
-    return tl_region_is_dead(c, region) && !c->heap->options.conservative;
 }
 
 void tl_region_member_freed(tl_collector *c, tl_label label) {

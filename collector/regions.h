@@ -31,11 +31,6 @@ TL_INLINE bool tl_region_is_provisional(const tl_collector *c, const tl_region *
     return c->epochs.applied < region->settles;
 }
 
-/* Whether it only waits for its turn to be freed. */
-TL_INLINE bool tl_region_is_dead(const tl_collector *c, const tl_region *region) {
-    return region->count <= 0 && !region->spoiled && !tl_region_is_provisional(c, region);
-}
-
 /* Fetches the headers of some objects, and returns all the bits that any has. */
 TL_INLINE tl_header tl_any_bits(tl_object *const *objects, size_t count) {
     for (size_t i = 0; i < count; i++)
@@ -112,8 +107,7 @@ void tl_regions_earn(tl_collector *c, int64_t credit);
 
 /* ---- regions.c ---- */
 
-/* Returns whether the region is now sure to be freed. */
-bool tl_region_decrement(tl_collector *c, tl_label label, tl_label from);
+void tl_region_decrement(tl_collector *c, tl_label label, tl_label from);
 void tl_region_member_freed(tl_collector *c, tl_label label);
 void tl_regions_epoch_done(tl_collector *c);
 

@@ -218,23 +218,28 @@ START_TEST(regions_alone_free_a_rewired_graph) {
 }
 END_TEST
 
-/* A stale word on a stack could keep such a region, so a conservative heap makes its suspect all the same. */
-START_TEST(a_dead_region_makes_no_suspect) {
-    stage_open((tally_config){0});
-    set(&stage.a, stage.hub, 0, stage_ring(20));
-    stage_settle();
+static void make_every_source_seem_pending(const char *point) {
+    for (size_t i = 0; !strcmp(point, "collector step") && i < TL_EPOCHS_IN_FLIGHT; i++) {
+        memset(stage.c->epochs.delayed[i].sources, 0xFF, TL_BIT(TL_SOURCE_BITS) / 8);
+        stage.c->epochs.delayed[i].has_sources = true;
+    }
+}
+
+/* Each ring holds the next, and waits an epoch once it is dead, as after a false positive of the filter. */
+START_TEST(one_collection_frees_a_chain_of_regions_that_each_wait) {
+    enum { RINGS = 100, SIZE = 20 };
+    stage_open((tally_config){.region_cap = SIZE});
+    for (int i = 0; i < RINGS; i++) {
+        node *ring = stage_ring(SIZE);
+        set(&stage.a, ring, 1, get(stage.hub, 0));
+        set(&stage.a, stage.hub, 0, ring);
+    }
+    ck_assert_uint_eq(stage_collect(), (size_t)RINGS * SIZE);
+    ck_assert_uint_eq(stage.c->regions.live, RINGS);
     set(&stage.a, stage.hub, 0, NULL);
-    run_epochs(1);
-    epoch_ask();
-    epoch_answer(&stage.a);
-    epoch_answer(&stage.b);
-    stage.heap->options.conservative = _i;
-    epoch_apply();
-    stage.heap->options.conservative = false;
-    ck_assert_uint_eq(stage.c->suspects.count, (size_t)_i);
-    tl_audit(stage.c);
+    tl_test.yield = make_every_source_seem_pending;
     ck_assert_uint_eq(stage_collect(), 0);
-    ck_assert_uint_eq(stage_stat("freed_by_region"), 20);
+    tl_test.yield = NULL;
     stage_close();
 }
 END_TEST
@@ -304,7 +309,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, regions_alone_free_a_ring_of_any_size, 0, 2);
     tcase_add_test(tests, regions_alone_keep_a_dead_cycle_that_points_at_a_live_one);
     tcase_add_loop_test(tests, regions_alone_free_a_rewired_graph, 0, 4);
-    tcase_add_loop_test(tests, a_dead_region_makes_no_suspect, 0, 2);
+    tcase_add_test(tests, one_collection_frees_a_chain_of_regions_that_each_wait);
     tcase_add_loop_test(tests, a_dead_region_frees_the_cells_of_members_that_died_before_it, 0, 2);
     tcase_add_test(tests, a_batch_that_cannot_be_labelled_whole_makes_no_region);
     suite_add_tcase(suite, tests);
