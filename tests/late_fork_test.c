@@ -70,6 +70,23 @@ static void stop_while_queueing(tally_mutator *m, void *unused) {
     tally_blocking_end(m);
 }
 
+/* The old arrays are freed, and the new ones are not yet in their places. */
+static void stop_while_resizing(tally_mutator *m, void *unused) {
+    (void)unused;
+    tl_mutator *inner = tl_inner(m);
+    const tl_objects batch = inner->batch, born = inner->born;
+    const tl_map holds = inner->holds;
+    void **words = inner->words.items, *gone = (void *)TL_LINE;
+    inner->batch.items = inner->born.items = gone;
+    inner->words.items = gone;
+    inner->holds = (tl_map){.entries = gone, .capacity = 16, .count = 1};
+    halt();
+    inner->batch = batch;
+    inner->born = born;
+    inner->words.items = words;
+    inner->holds = holds;
+}
+
 static void stop_while_answering(tally_mutator *m, void *unused) {
     (void)m, (void)unused;
     TL_ADD(vm.heap->registry->unanswered, 1);
@@ -168,7 +185,8 @@ static void check_the_books(void) {
 /* The child destroys the heap at once, or first goes on with it. */
 START_TEST(the_thread_may_have_stopped_half_way_through_a_step) {
     static void (*const steps[])(tally_mutator *, void *) = {stop_while_taking_a_buffer, stop_while_queueing,
-                                                             stop_while_answering, stop_while_detaching};
+                                                             stop_while_resizing, stop_while_answering,
+                                                             stop_while_detaching};
     fork_beside_a_late_thread(vm_mode(0), steps[_i / 2], _i % 2 ? check_the_books : do_nothing);
 }
 END_TEST
@@ -233,7 +251,7 @@ Suite *test_suite(void) {
     Suite *suite = suite_create("late fork");
     TCase *tests = vm_case(suite, "fork", "fork");
     tcase_add_loop_test(tests, the_child_keeps_what_only_an_unlogged_edge_holds, 0, 2 * VM_MODES);
-    tcase_add_loop_test(tests, the_thread_may_have_stopped_half_way_through_a_step, 0, 8);
+    tcase_add_loop_test(tests, the_thread_may_have_stopped_half_way_through_a_step, 0, 10);
     tcase_add_test(tests, a_search_that_can_never_end_lets_the_child_rest);
     tcase_add_test(tests, its_nursery_still_works);
     tcase_add_test(tests, the_late_thread_takes_no_cpu_there);
