@@ -22,12 +22,13 @@ TL_INLINE void tl_prefetch_neighbours(void *const *entries, void *const *end, co
  * then call tl_pace_check. If it returns false, it has only dealt with the first *done slots. */
 TL_INLINE bool tl_publish_flat(tl_mutator *m, tl_object *object, tl_object *holder, const tally_slot *place,
                                size_t *done) {
-    const tl_type *type = &m->types[tl_header_type(tl_header_of(object))];
+    tally_slot *slot;
+    size_t count;
     *done = 0;
-    if (TL_UNLIKELY(type->shape > TL_ROW || !tl_log_has_room(m, type->count + 1)))
+    if (TL_UNLIKELY(!tl_find_row(&m->types[tl_header_type(tl_header_of(object))], object, &slot, &count) ||
+                    !tl_log_has_room(m, count + 1)))
         return false;
-    const tally_slot *slot = (const tally_slot *)(const void *)object + type->first,
-                     *end = slot + type->count;
+    const tally_slot *end = slot + count;
     const tl_header found = tl_keyed(&m->keying, object) | TL_SHARED | TL_ONE | m->mark;
     void *const *entries = m->fast.log_next;
     size_t objects = 0, bytes = 0;
@@ -58,8 +59,7 @@ TL_INLINE bool tl_publish_flat(tl_mutator *m, tl_object *object, tl_object *hold
         unset = byte;
         objects++;
     } else {
-        *done = (size_t)(slot - (const tally_slot *)(const void *)object) -
-                m->types[tl_header_type(tl_header_of(object))].first;
+        *done = count - (size_t)(end - slot);
     }
     tl_count_published(m, objects, bytes);
     tl_enter_in_map(unset);

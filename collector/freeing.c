@@ -171,7 +171,7 @@ drop_plain(tl_collector *c, tl_object *const *at, tl_object *const *end, frees *
         tl_object *object = *at;
         tl_header header = tl_header_of(object);
         const tl_type *type = &c->types[tl_header_type(header)];
-        const tally_slot *slot;
+        tally_slot *slot;
         size_t count;
         if (TL_UNLIKELY(!tl_find_row(type, object, &slot, &count) ||
                         (count && (count > (size_t)(c->reclaim.dropped + TL_BURST - next) ||
@@ -246,27 +246,27 @@ static __attribute__((noinline)) size_t free_chain(tl_collector *c, size_t most,
     while (work < most && (size_t)(burst.dead - bottom) - 1 < NARROW && !(burst.dead[-1] & TL_CHORE_MASK)) {
         tl_object *object = (tl_object *)burst.dead[-1];
         tl_header header = tl_header_of(object);
-        const tl_type *type = &types[tl_header_type(header)];
-        bool is_row = type->shape == TL_ROW && work + type->count < TL_BURST;
+        tally_slot *slots;
+        size_t slot_count;
         if ((header & UNUSUAL_BITS) != usual ||
-            (is_row ? tl_is_pending_source(c, object) : type->shape != TL_LEAF))
+            !tl_find_row(&types[tl_header_type(header)], object, &slots, &slot_count) ||
+            (slot_count && (work + slot_count >= TL_BURST || tl_is_pending_source(c, object))))
             break;
         burst.dead--;
         cells[count++] = object;
         work++;
-        if (!is_row)
+        if (!slot_count)
             continue;
         prefetch_along(previous, (uintptr_t)object);
         previous = (uintptr_t)object;
         c->reclaim.exposed |= !tl_may_cycle(types, header);
         tl_anchor key = tl_key_of_loss(object);
-        const tally_slot *slots = (const tally_slot *)(const void *)object + type->first;
-        for (size_t i = 0; i < type->count; i++) {
+        for (size_t i = 0; i < slot_count; i++) {
             tl_object *child = tl_slot_object(&c->tags, &slots[i]);
             if (child && !tl_burst_decrement(c, &burst, child, key))
                 *left++ = (tl_dropped){child, key, 0};
         }
-        work += type->count;
+        work += slot_count;
     }
     tl_burst_end(c, &burst, lost);
     c->reclaim.dropped_count = (size_t)(left - c->reclaim.dropped);

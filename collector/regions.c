@@ -67,7 +67,7 @@ static bool must_wait(const tl_collector *c, tl_region *region, tl_header any) {
 
 typedef struct leaving {
     tl_collector *c;
-    tl_anchor key;
+    tl_object *member;
 } leaving;
 
 /* Only a fellow member can be freed already. */
@@ -75,32 +75,28 @@ TL_INLINE void drop_if_outside(tally_slot *slot, void *context) {
     const leaving *from = context;
     tl_object *child = tl_slot_object(&from->c->tags, slot);
     if (child && (tl_header_of(child) & (TL_FREED | TL_LABELLED)) != (TL_FREED | TL_LABELLED))
-        tl_decrement(from->c, child, from->key, 0);
+        tl_decrement(from->c, child, tl_key_of_loss(from->member), 0);
 }
 
-static __attribute__((noinline)) void drop_any_edges(tl_collector *c, tl_object *member) {
-    leaving from = {c, tl_key_of_loss(member)};
-    tl_scan(c->types, member, tl_header_of(member), drop_if_outside, &from);
+static __attribute__((noinline)) void drop_any_edges(leaving from) {
+    tl_scan(from.c->types, from.member, tl_header_of(from.member), drop_if_outside, &from);
 }
 
-/* Most members have no edge out, and this only reads those. */
 static void drop_edges_out(tl_collector *c, tl_object *const *members, size_t count) {
     for (size_t i = 0; i < count; i++) {
-        tl_header header = tl_header_of(members[i]), all = TL_FREED | TL_LABELLED;
+        tl_header header = tl_header_of(members[i]);
         const tl_type *type = &c->types[tl_header_type(header)];
         if (TL_UNLIKELY(TL_READ(type->acyclic)))
             c->reclaim.exposed = true;
-        const tally_slot *slots;
-        size_t slot_count = 0;
+        leaving from = {c, members[i]};
+        tally_slot *slots;
+        size_t slot_count;
         if (TL_UNLIKELY(header & TL_LARGE || !tl_find_row(type, members[i], &slots, &slot_count))) {
-            drop_any_edges(c, members[i]);
+            drop_any_edges(from);
             continue;
         }
-        for (size_t slot = 0; slot < slot_count; slot++) {
-            tl_object *child = tl_slot_object(&c->tags, &slots[slot]);
-            if (child && (tl_header_of(child) & all) != all)
-                tl_decrement(c, child, tl_key_of_loss(members[i]), 0);
-        }
+        for (size_t slot = 0; slot < slot_count; slot++)
+            drop_if_outside(&slots[slot], &from);
     }
 }
 

@@ -67,9 +67,8 @@ TL_INLINE size_t tl_scan_part(const tl_type *types, tl_object *object, tl_header
     TL_SCAN_HOT_FROM(types, object, header, 0, work, visit, state)
 
 /* Finds the slots of a small object, if they lie together. A leaf has a row of none. */
-TL_INLINE bool tl_find_row(const tl_type *type, const tl_object *object, const tally_slot **slots,
-                           size_t *count) {
-    *slots = (const tally_slot *)(const void *)object + type->first;
+TL_INLINE bool tl_find_row(const tl_type *type, tl_object *object, tally_slot **slots, size_t *count) {
+    *slots = (tally_slot *)(void *)object + type->first;
     *count = type->count;
     if (TL_UNLIKELY(type->shape > TL_ROW)) {
         if (type->shape != TL_ARRAY)
