@@ -16,13 +16,13 @@ static struct { uintptr_t start, end; } advised[256];
 static size_t advised_count;
 
 /* This takes the place of libc's, so the tests hold whether or not the kernel has huge pages. */
-int madvise(void *address, size_t bytes, int advice) {
+int madvise(void *addr, size_t len, int advice) {
     if (advice == MADV_HUGEPAGE) {
         REQUIRE(advised_count < TL_COUNT_OF(advised));
-        advised[advised_count].start = (uintptr_t)address;
-        advised[advised_count++].end = (uintptr_t)address + bytes;
+        advised[advised_count].start = (uintptr_t)addr;
+        advised[advised_count++].end = (uintptr_t)addr + len;
     }
-    return (int)syscall(SYS_madvise, address, bytes, advice);
+    return (int)syscall(SYS_madvise, addr, len, advice);
 }
 
 static bool is_advised(const void *address) {
