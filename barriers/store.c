@@ -91,7 +91,7 @@ store_private(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, t
  * inline path has taken any store of a counted, shared object. */
 void tally_store_slow(tally_mutator *mutator, void *object, tally_slot *slot, void *value) {
     tl_mutator *m = tl_inner(mutator);
-    if (TL_UNLIKELY(m->fast.log_next == m->fast.log_end)) {
+    if (TL_UNLIKELY(!tl_log_has_room(m, 1))) {
         (void)tally_exchange(mutator, object, slot, value);
         return;
     }

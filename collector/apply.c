@@ -129,18 +129,18 @@ TL_INLINE bool apply_plainly(const sieve *s, uintptr_t first, tl_object *target)
 
 /* A prefetch of an address that is not mapped, such as NULL's header, walks the page tables every time. So an
  * entry with nothing to fetch stands for its own object, which also saves a branch. */
-TL_INLINE void fetch_entries(const sieve *s, void *const *entry, size_t count) {
+TL_INLINE void fetch_group(const sieve *s, void *const *entry) {
     const uintptr_t unread = s->unread_flags;
     const void *nothing = entry + 1;
 #pragma GCC unroll 8
-    for (size_t i = 0; i < count * TL_ENTRY_WORDS; i += TL_ENTRY_WORDS) {
+    for (size_t i = 0; i < (size_t)TL_FETCH_GROUP * TL_ENTRY_WORDS; i += TL_ENTRY_WORDS) {
         const void *target = tl_choose(entry[i + 2], entry[i + 2], nothing);
         tl_prefetch_header(tl_choose((uintptr_t)entry[i] & unread, nothing, target));
     }
     if (!s->reads_sources)
         return;
 #pragma GCC unroll 8
-    for (size_t i = 0; i < count * TL_ENTRY_WORDS; i += TL_ENTRY_WORDS)
+    for (size_t i = 0; i < (size_t)TL_FETCH_GROUP * TL_ENTRY_WORDS; i += TL_ENTRY_WORDS)
         if ((uintptr_t)entry[i] >= TL_OP_LIMIT)
             tl_prefetch_header_to_read(entry[i]);
 }
@@ -158,7 +158,7 @@ TL_INLINE void fetch_ahead(const sieve *s, reading *r, void *const *at) {
     void *const *fetched = r->fetched < at ? at : r->fetched;
     for (; fetched - at < WORDS(TL_FETCH_LEAD) && r->end - fetched >= WORDS(TL_FETCH_GROUP);
          fetched += WORDS(TL_FETCH_GROUP))
-        fetch_entries(s, fetched, TL_FETCH_GROUP);
+        fetch_group(s, fetched);
     r->fetched = fetched;
 }
 

@@ -29,7 +29,7 @@ TL_INLINE bool tl_burst_decrement(tl_collector *c, tl_burst *burst, tl_object *o
     if (TL_UNLIKELY((header & TL_BURST_BITS) != burst->usual))
         return false;
     if (header & (TL_COUNT_MASK - TL_ONE)) {
-        tl_header strong = tl_is_strong((tl_anchor)(header >> TL_ANCHOR_SHIFT), key);
+        tl_header strong = tl_is_strong(tl_header_anchor(header), key);
         tl_set_header(object, (header - TL_ONE) & ~(-strong << TL_ANCHOR_SHIFT));
         *burst->lost = object;
         burst->lost += strong & ~(header / TL_QUEUED);

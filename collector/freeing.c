@@ -183,7 +183,7 @@ drop_plain(tl_collector *c, tl_object *const *at, tl_object *const *end, frees *
             note_cause(c, header, freed);
         }
         if (count) {
-            if (TL_READ(type->acyclic))
+            if (!tl_may_cycle(c->types, header))
                 c->reclaim.exposed = true;
             slots += count;
             const tl_anchor key = tl_key_of_loss(object);

@@ -86,7 +86,7 @@ static void drop_edges_out(tl_collector *c, tl_object *const *members, size_t co
     for (size_t i = 0; i < count; i++) {
         tl_header header = tl_header_of(members[i]);
         const tl_type *type = &c->types[tl_header_type(header)];
-        if (TL_UNLIKELY(TL_READ(type->acyclic)))
+        if (TL_UNLIKELY(!tl_may_cycle(c->types, header)))
             c->reclaim.exposed = true;
         leaving from = {c, members[i]};
         tally_slot *slots;

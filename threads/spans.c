@@ -79,8 +79,7 @@ bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
         if (cells == UINT64_MAX && size_class < TL_INLINE_CLASSES && !tl_nursery_is_slow(m->heap) &&
             offer_run(m, block))
             return true;
-        if (block->cells - start < 64)
-            cells &= TL_BIT(block->cells - start) - 1;
+        cells &= tl_cells_in_block(block, start);
         if (block->cold && !block->cursor)
             prefetch_cells(block, 0);
         if (block->cold && block->cursor == start)

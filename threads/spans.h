@@ -44,6 +44,11 @@ TL_INLINE size_t tl_count_bits(uint64_t bits) {
     return ((bits + (bits >> 4)) & UINT64_C(0x0F0F0F0F0F0F0F0F)) * UINT64_C(0x0101010101010101) >> 56;
 }
 
+/* Which of the 64 cells from `start` on the block has. */
+TL_INLINE uint64_t tl_cells_in_block(const tl_block *block, size_t start) {
+    return UINT64_MAX >> tl_excess(start + 64, block->cells);
+}
+
 /* Offers some of the 64 cells from `start` on. */
 TL_INLINE void tl_offer_cells(tl_mutator *m, tally_fast_span *span, const tl_block *block, size_t start,
                               uint64_t cells, size_t count) {
@@ -65,7 +70,7 @@ TL_INLINE bool tl_nursery_step(tl_mutator *m, size_t size_class) {
         uint64_t cells = tl_free_cells(tl_block_map(block) + start);
         if (cells == UINT64_MAX)
             break;
-        cells &= UINT64_MAX >> tl_excess(start + 64, block->cells);
+        cells &= tl_cells_in_block(block, start);
         block->cursor = start + 64;
         if (cells) {
             tl_offer_cells(m, &m->fast.spans[size_class], block, start, cells, tl_count_bits(cells));
