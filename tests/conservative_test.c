@@ -1,13 +1,21 @@
-/* A stack may keep stale words, so these tests make their objects on a thread that then ends. */
+/*
+ * A stack may keep stale words, so these tests make their objects on a thread that then ends, and the main
+ * thread is not attached. Even a stack that never saw an object may point at it: an int stored over the low
+ * half of an old pointer makes an address just past a multiple of 4 GiB, where a large object may lie.
+ */
 #include "tests/support/bare.h"
 #include "tests/support/embedder.h"
 
 #define NOINLINE __attribute__((noinline))
 
-static void run_conservatively(int mode, void (*body)(tally_mutator *m, void *data), void *data) {
-    tally_config config = vm_mode(mode);
+static void open_conservatively(tally_config config) {
     config.conservative = TALLY_ON;
     vm_open(config);
+    vm_detach();
+}
+
+static void run_conservatively(int mode, void (*body)(tally_mutator *m, void *data), void *data) {
+    open_conservatively(vm_mode(mode));
     worker_run(body, data);
     ck_assert_uint_eq(vm_live(), 0);
 }
@@ -67,12 +75,28 @@ static void hold_by_interior_pointers(tally_mutator *m, void *unused) {
 }
 
 START_TEST(an_interior_pointer_keeps_an_object_of_any_size) {
-    tally_config config = vm_mode(_i);
-    config.conservative = TALLY_ON;
-    vm_open(config);
+    open_conservatively(vm_mode(_i));
     worker_run(hold_by_interior_pointers, NULL);
-    tally_collect(vm.m);
-    ck_assert_uint_eq(tally_finalizers_run(vm.m, SIZE_MAX), 14);
+    vm_live();
+    ck_assert_uint_eq(tally_finalizers_run(tally_attach(vm.heap), SIZE_MAX), 14);
+}
+END_TEST
+
+static void leave_a_handle(tally_mutator *m, void *handle) {
+    *(tally_handle **)handle = tally_handle_create(m, tally_alloc(m, vm.bytes, 5 * MIB));
+}
+
+START_TEST(a_stray_word_keeps_garbage_until_its_thread_detaches) {
+    tally_handle *handle = NULL;
+    open_conservatively(vm_mode(_i));
+    worker_run(leave_a_handle, &handle);
+    vm.m = tally_attach(vm.heap);
+    char *volatile word = (char *)tally_handle_get(handle) + 4 * MIB + 5;
+    tally_handle_destroy(vm.m, handle);
+    ck_assert_uint_eq(vm_live(), 1);
+    vm_detach();
+    ck_assert_uint_eq(vm_live(), 0);
+    ck_assert_ptr_nonnull(word);
 }
 END_TEST
 
@@ -176,10 +200,10 @@ static void hold_while_blocked(tally_mutator *m, void *unused) {
 }
 
 START_TEST(the_stack_and_registers_of_a_blocked_thread_are_roots) {
-    vm_open((tally_config){.conservative = TALLY_ON, .verify = TALLY_ON});
+    open_conservatively((tally_config){.verify = TALLY_ON});
     worker w;
     worker_start(&w, hold_while_blocked, NULL);
-    await(vm.m, shared_get(stage) == 1);
+    await(NULL, shared_get(stage) == 1);
     ck_assert_uint_eq(vm_live(), 7);
     shared_set(stage, 2);
     worker_join(&w);
@@ -192,6 +216,7 @@ Suite *test_suite(void) {
     TCase *tests = vm_case(suite, "stacks", NULL);
     tcase_add_loop_test(tests, local_variables_are_roots, 0, VM_MODES);
     tcase_add_loop_test(tests, an_interior_pointer_keeps_an_object_of_any_size, 0, VM_MODES);
+    tcase_add_loop_test(tests, a_stray_word_keeps_garbage_until_its_thread_detaches, 0, VM_MODES);
     tcase_add_loop_test(tests, stale_and_wild_pointers_do_no_harm, 0, VM_MODES);
     tcase_add_test(tests, the_stack_and_registers_of_a_blocked_thread_are_roots);
     tcase_add_loop_test(tests, a_cell_that_is_offered_but_not_taken_is_no_object, 0, 2);

@@ -115,10 +115,8 @@ END_TEST
 START_TEST(stacks_are_scanned) {
     run_threads((tally_config){.conservative = TALLY_ON}, false);
     /* A stale word may keep an owner from its finalizer, but not once the thread has detached. */
-    tally_detach(vm.m);
-    uint64_t collections = vm_stat("collections");
-    tally_collect_async(vm.heap);
-    await(NULL, vm_stat("collections") > collections);
+    vm_detach();
+    vm_live();
     tally_finalizers_run(tally_attach(vm.heap), SIZE_MAX);
     vm_close();
 }

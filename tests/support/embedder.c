@@ -54,8 +54,25 @@ uint64_t vm_stat(const char *name) {
     return value;
 }
 
+void vm_detach(void) {
+    tally_detach(vm.m);
+    vm.m = NULL;
+}
+
+/* The first collection to end may have begun earlier. */
+static void collect_detached(void) {
+    for (int i = 0; i < 2; i++) {
+        uint64_t before = vm_stat("collections");
+        tally_collect_async(vm.heap);
+        await(NULL, vm_stat("collections") > before);
+    }
+}
+
 uint64_t vm_live(void) {
-    tally_collect(vm.m);
+    if (vm.m)
+        tally_collect(vm.m);
+    else
+        collect_detached();
     return vm_stat("live_objects");
 }
 
@@ -165,9 +182,11 @@ void worker_start(worker *w, void (*body)(tally_mutator *m, void *data), void *d
 }
 
 void worker_join(worker *w) {
-    tally_blocking_begin(vm.m);
+    if (vm.m)
+        tally_blocking_begin(vm.m);
     require(!pthread_join(w->thread, NULL));
-    tally_blocking_end(vm.m);
+    if (vm.m)
+        tally_blocking_end(vm.m);
 }
 
 void worker_run(void (*body)(tally_mutator *m, void *data), void *data) {

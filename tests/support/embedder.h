@@ -44,7 +44,11 @@ TCase *vm_case(Suite *suite, const char *name, const char *tags);
 
 uint64_t vm_stat(const char *name);
 
-/* Collects, and returns how many objects are left. */
+/* Leaves `vm.m` NULL. On a conservative heap, do this before expecting garbage to go: any word on the stack
+ * may keep an object. */
+void vm_detach(void);
+
+/* Collects, attached or not, and returns how many objects are left. */
 uint64_t vm_live(void);
 
 /* The same, after dropping `vm.roots`. */
@@ -75,7 +79,7 @@ void scan_root(void *root, tally_root_fn *visit, void *context);
 /* A finalizer that adds one to the size_t at `counter`. */
 void count_finalizer(tally_mutator *m, void *object, void *counter);
 
-/* A thread that runs `body` while attached. Joining blocks `vm.m`. */
+/* A thread that runs `body` while attached. Joining blocks `vm.m`, unless it is NULL. */
 typedef struct worker {
     pthread_t thread;
     void (*body)(tally_mutator *m, void *data);
