@@ -65,12 +65,11 @@ static __attribute__((noinline)) void log_edge_out(const batch *b, tl_object *so
 /* What the counting of edges keeps in registers. */
 typedef struct counting {
     const tl_type *types;
-    tl_header key_mask;
-    tl_header found;
+    tl_keying stamp;
 } counting;
 
 TL_INLINE counting begin_counting(const tl_mutator *m) {
-    return (counting){m->types, m->keying.mask, TL_ONE | m->mark | m->keying.base};
+    return (counting){m->types, m->stamp};
 }
 
 /* Returns whether the target is a new member. A leaf is in no cycle, so it is none. It is shared at once, and
@@ -84,7 +83,7 @@ TL_INLINE bool count_edge(batch *b, const counting *with, tl_object *source, tl_
             log_edge_out(b, source, target);
         return false;
     }
-    header = tl_header_type(header) | tl_keyed(&(tl_keying){with->key_mask, with->found}, source);
+    header = tl_header_type(header) | tl_keyed(&with->stamp, source);
     if (tl_is_leaf(with->types, header)) {
         tl_enter_in_map(tl_share(target, header | TL_SHARED, &b->bytes));
         b->objects++;
@@ -104,26 +103,24 @@ static __attribute__((noinline)) void count_edges(batch *b, const edge *end) {
 }
 
 /* A list has one member to scan at a time, and a ring has two, so there is nothing to fetch ahead. This takes
- * members off the stack for as long as it is that shallow, and each is a row of slots of one type. */
+ * members off the stack for as long as it is that shallow, and each has few slots. */
 static __attribute__((noinline)) tl_object **follow_chain(batch *b, tl_object **end,
                                                           tl_object *const *bottom) {
     const counting with = begin_counting(b->m);
     const tally_mutator *fast = &b->m->fast;
     tl_object **top = b->top, *source = *top;
-    tl_header header = tl_header_of(source);
-    const tally_type same = tl_header_type(header);
-    const tl_type type = {
-        .shape = with.types[same].shape, .first = with.types[same].first, .count = with.types[same].count};
-    if (type.shape != TL_ROW || type.count > BURST)
-        return end;
     do {
+        tl_header header = tl_header_of(source);
+        tl_row row;
+        if (!tl_row_find(&with.types[tl_header_type(header)], source, &b->m->row_room, &row) ||
+            row.count > BURST)
+            break;
         top++;
         *end++ = source;
         tl_set_header(source, header | SCANNED);
-        const tally_slot *slots = (const tally_slot *)(const void *)source + type.first;
         tl_object *next = NULL;
-        for (size_t i = 0; i < type.count; i++) {
-            tl_object *target = tl_decode(&fast->tags, slots[i].private_word);
+        for (size_t i = 0; i < row.count; i++) {
+            tl_object *target = tl_decode(&fast->tags, row.slots[i].private_word);
             if (target && tally_fast_plainly_shared(fast, target))
                 log_edge_out(b, source, target);
             else if (target && count_edge(b, &with, source, target))
@@ -132,7 +129,7 @@ static __attribute__((noinline)) tl_object **follow_chain(batch *b, tl_object **
         if (TL_UNLIKELY(!next && top < bottom))
             next = *top;
         source = next;
-    } while (source && bottom - top <= NARROW && tl_header_type(header = tl_header_of(source)) == same);
+    } while (source && bottom - top <= NARROW);
     b->top = top;
     return end;
 }
@@ -154,12 +151,27 @@ TL_INLINE void read_edge(tally_slot *slot, void *context) {
     }
 }
 
+/* Moves the next member from the stack to this place in the list, and returns its header. */
+TL_INLINE tl_header begin_member(scanning *s, tl_object **place) {
+    *place = s->source = *s->batch->top++;
+    tl_header header = tl_header_of(s->source);
+    tl_set_header(s->source, header | SCANNED);
+    if (TL_UNLIKELY(s->m->heap->options.verify))
+        tl_verify_edges(s->m, s->source);
+    return header;
+}
+
 /* Lists the members from `end` on, and returns the list's new end. It shares an array with the stack, and no
- * member is in both. The first `done` slots of the first member have been dealt with. */
-TL_INLINE tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom, size_t done) {
+ * member is in both. `rest` is the first member's, as for tl_batch_publish. */
+TL_INLINE tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom, tl_row rest) {
     tl_mutator *m = b->m;
     scanning s = {b, m, NULL, b->edges};
-    for (;; done = 0) {
+    if (rest.slots) {
+        begin_member(&s, end++);
+        for (size_t i = 0; i < rest.count; i++)
+            read_edge((tally_slot *)(uintptr_t)&rest.slots[i], &s);
+    }
+    for (;;) {
         if (b->top == bottom) {
             if (s.next != b->edges)
                 count_edges(b, s.next);
@@ -169,13 +181,9 @@ TL_INLINE tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom
             if (b->top == bottom)
                 return end;
         }
-        *end++ = s.source = *b->top++;
-        tl_header header = tl_header_of(s.source);
+        tl_header header = begin_member(&s, end++);
         size_t work = 0;
-        tl_set_header(s.source, header | SCANNED);
-        if (TL_UNLIKELY(m->heap->options.verify))
-            tl_verify_edges(m, s.source);
-        TL_SCAN_HOT_FROM(m->types, s.source, header, done, &work, read_edge, s);
+        TL_SCAN_HOT(m->types, s.source, header, &work, read_edge, s);
     }
 }
 
@@ -236,7 +244,7 @@ TL_INLINE size_t share_members(tl_mutator *m, tl_object *const *member, tl_objec
     return bytes;
 }
 
-size_t tl_batch_publish(tl_mutator *m, tl_object *object, size_t done, tl_object *holder,
+size_t tl_batch_publish(tl_mutator *m, tl_object *object, tl_row rest, tl_object *holder,
                         const tl_object *replaced) {
     tl_object **members = m->batch.items, **bottom = members + m->batch.capacity;
     batch b; /* An initializer would clear its edges. */
@@ -249,7 +257,7 @@ size_t tl_batch_publish(tl_mutator *m, tl_object *object, size_t done, tl_object
     *b.top = object;
     tl_set_header(object, tl_first_header(m, object, holder) | IN_BATCH);
 
-    size_t count = (size_t)(gather(&b, members, bottom, done) - members);
+    size_t count = (size_t)(gather(&b, members, bottom, rest) - members);
     size_t bytes = b.bytes + share_members(m, members, members + count);
     if (TL_UNLIKELY(wants_region(&m->heap->options, &b, count)))
         log_region(m, members, count, count - 1 + b.more_edges);

@@ -30,13 +30,13 @@ TL_INLINE void tl_account(tl_mutator *m, size_t objects, size_t cell_bytes) {
 }
 
 TL_INLINE tl_header tl_first_header(const tl_mutator *m, const tl_object *object, const tl_object *holder) {
-    tl_header anchor = holder ? tl_keyed(&m->keying, holder) : (tl_header)TL_ANCHOR_LOST << TL_ANCHOR_SHIFT;
-    return tl_header_type(tl_header_of(object)) | TL_ONE | m->mark | anchor;
+    _Static_assert(!TL_ANCHOR_LOST, "a header has no anchor until it is given one");
+    return tl_header_type(tl_header_of(object)) | (holder ? tl_keyed(&m->stamp, holder) : TL_ONE | m->mark);
 }
 
-/* For an object that is no leaf. Its first `done` slots have been dealt with. `holder` is what it is being
- * stored into, or NULL if a root holds it. Returns the bytes published. */
-size_t tl_batch_publish(tl_mutator *m, tl_object *object, size_t done, tl_object *holder,
+/* For an object that is no leaf. If `rest` is not all zero, only those slots are still to be dealt with.
+ * `holder` is what it is being stored into, or NULL if a root holds it. Returns the bytes published. */
+size_t tl_batch_publish(tl_mutator *m, tl_object *object, tl_row rest, tl_object *holder,
                         const tl_object *replaced);
 
 #endif

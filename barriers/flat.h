@@ -1,5 +1,5 @@
 /* The publication of a stored object that holds only leaves and shared objects, as most do. It needs no
- * batch, and makes no call, so that a store can have it inline. */
+ * batch, and a store has it inline. */
 #ifndef TL_FLAT_H
 #define TL_FLAT_H
 
@@ -18,18 +18,15 @@ TL_INLINE void tl_prefetch_neighbours(void *const *entries, void *const *end, co
             tl_prefetch_start(entry[2]);
 }
 
-/* Publishes an object as tl_publish_from does, and leaves room in the log for one more entry. The caller must
- * then call tl_pace_check. If it returns false, it has only dealt with the first *done slots. */
-TL_INLINE bool tl_publish_flat(tl_mutator *m, tl_object *object, tl_object *holder, const tally_slot *place,
-                               size_t *done) {
-    tally_slot *slot;
-    size_t count;
-    *done = 0;
-    if (TL_UNLIKELY(!tl_find_row(&m->types[tl_header_type(tl_header_of(object))], object, &slot, &count) ||
-                    !tl_log_has_room(m, count + 1)))
+/* Publishes an object with this row as tl_publish_from does, and leaves room in the log for one more entry.
+ * The caller must then call tl_pace_check. If it returns false, it leaves in *row the slots that it has not
+ * dealt with. */
+TL_INLINE bool tl_publish_flat(tl_mutator *m, tl_object *object, tl_row *row, tl_object *holder,
+                               const tally_slot *place) {
+    if (TL_UNLIKELY(!tl_log_has_room(m, row->count + 1)))
         return false;
-    const tally_slot *end = slot + count;
-    const tl_header found = tl_keyed(&m->keying, object) | TL_SHARED | TL_ONE | m->mark;
+    const tally_slot *slot = row->slots, *end = slot + row->count;
+    const tl_header found = tl_keyed(&m->stamp, object) | TL_SHARED;
     void *const *entries = m->fast.log_next;
     size_t objects = 0, bytes = 0;
     uint8_t none, *unset = &none; /* Maps are written late, as in share_members. */
@@ -59,7 +56,7 @@ TL_INLINE bool tl_publish_flat(tl_mutator *m, tl_object *object, tl_object *hold
         unset = byte;
         objects++;
     } else {
-        *done = count - (size_t)(end - slot);
+        *row = (tl_row){slot, (size_t)(end - slot)};
     }
     tl_count_published(m, objects, bytes);
     tl_enter_in_map(unset);

@@ -3,7 +3,7 @@
 #ifndef TL_MUTATOR_H
 #define TL_MUTATOR_H
 
-#include "runtime/space.h"
+#include "runtime/row.h"
 #include "runtime/tables.h"
 
 typedef TL_VECTOR(tl_object *) tl_objects;
@@ -33,12 +33,12 @@ typedef struct tl_mutator {
 
     /* Copies of what is fixed, to spare publication its chains of loads. */
     const tl_type *types;
-    tl_keying keying;
     uint64_t granule;
 
     /* The thread's: what it records. */
-    uint64_t epoch; /* The last handshake that it answered. What it does now belongs to the next. */
-    tl_header mark; /* The TL_MARK bit of the objects that it publishes. */
+    uint64_t epoch;  /* The last handshake that it answered. What it does now belongs to the next. */
+    tl_header mark;  /* The TL_MARK bit of the objects that it publishes. */
+    tl_keying stamp; /* Gives such an object its anchor, with that mark and a count of one. */
     struct tl_buffer *buffer;
     void **log_end;   /* As fast.log_end, unless every store must take the slow path. */
     tl_objects batch; /* ROOM TO PUBLISH: it has a place for every private object, so a store cannot fail. */
@@ -67,6 +67,7 @@ typedef struct tl_mutator {
     bool withholds; /* The inline path's spans are in `withheld`. */
     tl_bin bins[TL_CLASSES];
     tally_fast_span withheld[TL_INLINE_CLASSES];
+    tl_row_room row_room;
 
     /* Shared with the collector. See threads/handshake.h. */
     _Alignas(TL_LINE) uint64_t state;
@@ -88,6 +89,12 @@ typedef struct tl_mutator {
 
 TL_INLINE tl_mutator *tl_inner(tally_mutator *m) {
     return (tl_mutator *)m;
+}
+
+TL_INLINE void tl_set_mark(tl_mutator *m, tl_header mark) {
+    m->mark = mark;
+    m->stamp = tl_keying_for(m->heap->options.colors);
+    m->stamp.base |= TL_ONE | mark;
 }
 
 /* Sends the next allocation down the slow path, to a safepoint. The spans must be restored before they are

@@ -14,7 +14,7 @@ static size_t publish_leaf(tl_mutator *m, tl_object *object, const tl_object *ho
     return bytes;
 }
 
-void tl_publish_rest(tl_mutator *m, tl_object *object, size_t done, tl_object *source,
+void tl_publish_rest(tl_mutator *m, tl_object *object, tl_row rest, tl_object *source,
                      const tally_slot *slot) {
     if (tl_is_leaf(m->types, tl_header_of(object))) {
         publish_leaf(m, object, source);
@@ -22,25 +22,28 @@ void tl_publish_rest(tl_mutator *m, tl_object *object, size_t done, tl_object *s
     }
     const tl_buffer *buffer = m->buffer;
     void *const *entries = m->fast.log_next;
-    tl_batch_publish(m, object, done, source, tl_decode(&m->fast.tags, TL_READ(slot->private_word)));
+    tl_batch_publish(m, object, rest, source, tl_decode(&m->fast.tags, TL_READ(slot->private_word)));
     if (m->buffer == buffer && m->fast.log_next > entries &&
         m->fast.log_next - entries <= MOST_NEIGHBOURS * TL_ENTRY_WORDS)
         tl_prefetch_neighbours(entries, m->fast.log_next, source);
 }
 
 void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const tally_slot *slot) {
-    size_t done;
-    if (tl_publish_flat(m, object, source, slot, &done)) {
+    tl_row row;
+    if (!tl_row_find(&m->types[tl_header_type(tl_header_of(object))], object, &m->row_room, &row)) {
+        tl_publish_rest(m, object, (tl_row){0}, source, slot);
+    } else if (tl_publish_flat(m, object, &row, source, slot)) {
         tl_pace_check(m);
         TL_YIELD("publish");
     } else {
-        tl_publish_rest(m, object, done, source, slot);
+        tl_publish_rest(m, object, row, source, slot);
     }
 }
 
 size_t tl_publish_rooted(tl_mutator *m, tl_object *object) {
-    size_t bytes = tl_is_leaf(m->types, tl_header_of(object)) ? publish_leaf(m, object, NULL)
-                                                              : tl_batch_publish(m, object, 0, NULL, NULL);
+    size_t bytes = tl_is_leaf(m->types, tl_header_of(object))
+                       ? publish_leaf(m, object, NULL)
+                       : tl_batch_publish(m, object, (tl_row){0}, NULL, NULL);
     tl_log_operation(m, TL_OP_BIRTH, 0, object);
     return bytes;
 }

@@ -15,7 +15,7 @@
 void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const tally_slot *slot);
 
 /* The same where tl_publish_flat has returned false. */
-void tl_publish_rest(tl_mutator *m, tl_object *object, size_t done, tl_object *source,
+void tl_publish_rest(tl_mutator *m, tl_object *object, tl_row rest, tl_object *source,
                      const tally_slot *slot);
 
 /* The same for an object that only a root holds. It lives through the next epoch. Returns the bytes

@@ -67,17 +67,16 @@ void *tally_exchange(tally_mutator *mutator, void *object, tally_slot *slot, voi
 }
 
 static __attribute__((noinline)) void store_batch(tl_mutator *m, tl_object *object, tally_slot *slot,
-                                                  void *value, tl_object *target, size_t done) {
-    tl_publish_rest(m, target, done, object, slot);
+                                                  void *value, tl_row rest) {
+    tl_object *target = tl_decode(&m->fast.tags, value);
+    tl_publish_rest(m, target, rest, object, slot);
     exchange(m, object, slot, value, TL_EDGE_COUNTED, target);
 }
 
-static __attribute__((noinline, nonnull(2, 5))) void
-store_private(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, tl_object *target) {
-    tally_fast_prefetch_to_write((uintptr_t)slot);
-    size_t done;
-    if (!tl_publish_flat(m, target, object, slot, &done)) {
-        store_batch(m, object, slot, value, target, done);
+TL_INLINE void store_row(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, tl_object *target,
+                         tl_row row) {
+    if (!tl_publish_flat(m, target, &row, object, slot)) {
+        store_batch(m, object, slot, value, row);
         return;
     }
     TL_YIELD("publish");
@@ -85,6 +84,27 @@ store_private(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, t
     TL_YIELD("between a store and its entry");
     tl_log_edge_unchecked(m, object, TL_EDGE_COUNTED, old, target);
     tl_pace_check(m);
+}
+
+static __attribute__((noinline, nonnull(2, 5))) void
+store_scattered(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, tl_object *target) {
+    tl_row row;
+    if (tl_row_find(&m->types[tl_header_type(tl_header_of(target))], target, &m->row_room, &row))
+        store_row(m, object, slot, value, target, row);
+    else
+        store_batch(m, object, slot, value, (tl_row){0});
+}
+
+/* A call to a visitor would cost every other type some registers, so scattered slots have their own function.
+ */
+static __attribute__((noinline, nonnull(2, 5))) void
+store_private(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, tl_object *target) {
+    tally_fast_prefetch_to_write((uintptr_t)slot);
+    tl_row row;
+    if (TL_LIKELY(tl_row_in_place(&m->types[tl_header_type(tl_header_of(target))], target, &row)))
+        store_row(m, object, slot, value, target, row);
+    else
+        store_scattered(m, object, slot, value, target);
 }
 
 /* Room in the log proves that no mode is on that must see each store, and so that the object is shared. The

@@ -106,6 +106,7 @@ typedef struct tl_reclaim {
     bool exposed;         /* An object of an acyclic type, with slots, has been freed. */
     size_t dropped_count; /* Zero between slices. */
     tl_dropped dropped[TL_BURST];
+    tl_row_room row_room;
 } tl_reclaim;
 
 /* ---- Regions ---- */

@@ -171,29 +171,28 @@ drop_plain(tl_collector *c, tl_object *const *at, tl_object *const *end, frees *
         tl_object *object = *at;
         tl_header header = tl_header_of(object);
         const tl_type *type = &c->types[tl_header_type(header)];
-        tally_slot *slot;
-        size_t count;
-        if (TL_UNLIKELY(!tl_find_row(type, object, &slot, &count) ||
-                        (count && (count > (size_t)(c->reclaim.dropped + TL_BURST - next) ||
-                                   tl_is_pending_source(c, object)))))
+        tl_row row;
+        if (TL_UNLIKELY(!tl_row_find(type, object, &c->reclaim.row_room, &row) ||
+                        (row.count && (row.count > (size_t)(c->reclaim.dropped + TL_BURST - next) ||
+                                       tl_is_pending_source(c, object)))))
             break;
         if (TL_UNLIKELY((header & UNUSUAL_BITS) != usual)) {
             if (header & TL_LABELLED || usual == NO_SUCH_BITS)
                 break;
             note_cause(c, header, freed);
         }
-        if (count) {
+        if (row.count) {
             if (!tl_may_cycle(c->types, header))
                 c->reclaim.exposed = true;
-            slots += count;
+            slots += row.count;
             const tl_anchor key = tl_key_of_loss(object);
             do {
-                tl_object *child = tl_slot_object(&c->tags, slot++);
+                tl_object *child = tl_slot_object(&c->tags, row.slots++);
                 if (child) {
                     tl_prefetch_header(child);
                     *next++ = (tl_dropped){child, key, 0};
                 }
-            } while (--count);
+            } while (--row.count);
         }
         tl_set_header(object, header | TL_FREED);
     }
@@ -246,27 +245,26 @@ static __attribute__((noinline)) size_t free_chain(tl_collector *c, size_t most,
     while (work < most && (size_t)(burst.dead - bottom) - 1 < NARROW && !(burst.dead[-1] & TL_CHORE_MASK)) {
         tl_object *object = (tl_object *)burst.dead[-1];
         tl_header header = tl_header_of(object);
-        tally_slot *slots;
-        size_t slot_count;
+        tl_row row;
         if ((header & UNUSUAL_BITS) != usual ||
-            !tl_find_row(&types[tl_header_type(header)], object, &slots, &slot_count) ||
-            (slot_count && (work + slot_count >= TL_BURST || tl_is_pending_source(c, object))))
+            !tl_row_find(&types[tl_header_type(header)], object, &c->reclaim.row_room, &row) ||
+            (row.count && (work + row.count >= TL_BURST || tl_is_pending_source(c, object))))
             break;
         burst.dead--;
         cells[count++] = object;
         work++;
-        if (!slot_count)
+        if (!row.count)
             continue;
         prefetch_along(previous, (uintptr_t)object);
         previous = (uintptr_t)object;
         c->reclaim.exposed |= !tl_may_cycle(types, header);
         tl_anchor key = tl_key_of_loss(object);
-        for (size_t i = 0; i < slot_count; i++) {
-            tl_object *child = tl_slot_object(&c->tags, &slots[i]);
+        for (size_t i = 0; i < row.count; i++) {
+            tl_object *child = tl_slot_object(&c->tags, &row.slots[i]);
             if (child && !tl_burst_decrement(c, &burst, child, key))
                 *left++ = (tl_dropped){child, key, 0};
         }
-        work += slot_count;
+        work += row.count;
     }
     tl_burst_end(c, &burst, lost);
     c->reclaim.dropped_count = (size_t)(left - c->reclaim.dropped);

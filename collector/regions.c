@@ -78,25 +78,14 @@ TL_INLINE void drop_if_outside(tally_slot *slot, void *context) {
         tl_decrement(from->c, child, tl_key_of_loss(from->member), 0);
 }
 
-static __attribute__((noinline)) void drop_any_edges(leaving from) {
-    tl_scan(from.c->types, from.member, tl_header_of(from.member), drop_if_outside, &from);
-}
-
 static void drop_edges_out(tl_collector *c, tl_object *const *members, size_t count) {
     for (size_t i = 0; i < count; i++) {
         tl_header header = tl_header_of(members[i]);
-        const tl_type *type = &c->types[tl_header_type(header)];
         if (TL_UNLIKELY(!tl_may_cycle(c->types, header)))
             c->reclaim.exposed = true;
         leaving from = {c, members[i]};
-        tally_slot *slots;
-        size_t slot_count;
-        if (TL_UNLIKELY(header & TL_LARGE || !tl_find_row(type, members[i], &slots, &slot_count))) {
-            drop_any_edges(from);
-            continue;
-        }
-        for (size_t slot = 0; slot < slot_count; slot++)
-            drop_if_outside(&slots[slot], &from);
+        size_t work = 0;
+        TL_SCAN_HOT(c->types, members[i], header, &work, drop_if_outside, from);
     }
 }
 

@@ -52,10 +52,10 @@ TL_INLINE size_t tl_scan_part(const tl_type *types, tl_object *object, tl_header
 
 /* A whole scan for the hottest loops. A visitor gets a copy of `state`, so the address of the original never
  * escapes, and the compiler can keep it in registers. */
-#define TL_SCAN_HOT_FROM(types, object, header, from, work, visit, state)                                    \
+#define TL_SCAN_HOT(types, object, header, work, visit, state)                                               \
     do {                                                                                                     \
         if (TL_LIKELY((types)[tl_header_type(header)].shape != TL_VISITED)) {                                \
-            tl_scan_known(&(types)[tl_header_type(header)], object, header, from, SIZE_MAX, work, visit,     \
+            tl_scan_known(&(types)[tl_header_type(header)], object, header, 0, SIZE_MAX, work, visit,        \
                           &(state));                                                                         \
         } else {                                                                                             \
             __typeof__(state) copy = (state);                                                                \
@@ -63,20 +63,6 @@ TL_INLINE size_t tl_scan_part(const tl_type *types, tl_object *object, tl_header
             (state) = copy;                                                                                  \
         }                                                                                                    \
     } while (0)
-#define TL_SCAN_HOT(types, object, header, work, visit, state)                                               \
-    TL_SCAN_HOT_FROM(types, object, header, 0, work, visit, state)
-
-/* Finds the slots of a small object, if they lie together. A leaf has a row of none. */
-TL_INLINE bool tl_find_row(const tl_type *type, tl_object *object, tally_slot **slots, size_t *count) {
-    *slots = (tally_slot *)(void *)object + type->first;
-    *count = type->count;
-    if (TL_UNLIKELY(type->shape > TL_ROW)) {
-        if (type->shape != TL_ARRAY)
-            return false;
-        *count = tl_excess(tl_block_of(object)->cell_bytes / sizeof **slots - 1, type->first);
-    }
-    return true;
-}
 
 TL_INLINE bool tl_is_leaf(const tl_type *types, tl_header header) {
     return types[tl_header_type(header)].shape == TL_LEAF;

@@ -74,7 +74,6 @@ tally_mutator *tally_attach(tally_heap *heap) {
         return NULL;
     m->heap = heap;
     m->types = heap->types.table;
-    m->keying = tl_keying_for(heap->options.colors);
     m->granule = heap->pace->granule;
     m->fast.tags = heap->options.tags;
     tl_filter_reset(m);
@@ -89,7 +88,7 @@ tally_mutator *tally_attach(tally_heap *heap) {
     /* It has no roots yet, so an empty report stands for the epoch under way. */
     pthread_mutex_lock(&registry->lock);
     m->state = registry->epoch << TL_EPOCH_SHIFT | TL_BLOCKED | TL_STANDING;
-    m->mark = registry->mark;
+    tl_set_mark(m, registry->mark);
     m->track = registry->tracks++;
     tl_list_push_back(&registry->mutators, &m->link);
     pthread_mutex_unlock(&registry->lock);

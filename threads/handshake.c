@@ -40,7 +40,7 @@ static void answer(tl_mutator *m, uint64_t state) {
         tl_nursery_report(m);
     }
     m->epoch++;
-    m->mark = state & TL_MARKS ? TL_MARK : 0;
+    tl_set_mark(m, state & TL_MARKS ? TL_MARK : 0);
     tl_counters_raise(&heap->counters.max_handshake_ns, thread_cpu_ns() - cpu);
 }
 
