@@ -60,6 +60,7 @@ typedef struct tl_mutator {
     tl_objects born;         /* When the heap is checked: every private object. */
     TL_VECTOR(void *) words; /* For conservative scans: a copy of the C stack. */
     void *stack_low, *stack_high;
+    bool choosy;   /* It wants blocks that are mostly free. See threads/nursery.c. */
     bool served;   /* The collector is acting for it. */
     bool blocked;  /* As `state` says, but only its own thread uses this. */
     bool puts_off; /* Its answer to the handshake. */

@@ -1,4 +1,4 @@
-/* Size classes, and the lists that blocks move through. */
+/* The lists that blocks move through. */
 #include "runtime/space.h"
 
 #include "runtime/checkers.h"
@@ -11,48 +11,15 @@
  * is reused. */
 #define QUARANTINE_BLOCKS 16
 
+/* A choosy taker passes over blocks with fewer eighths free than this, until the holes in partial blocks come
+ * to so many bytes, or to that share of the heap limit. */
+#define AMPLE_ROOM 6
+#define MOST_HOLES (16 * TL_MIB)
+#define HOLES_IN_LIMIT 16
+
 _Static_assert(sizeof(tl_block) == 2 * (size_t)TL_LINE, "a line for the collector, and one for the owner");
 _Static_assert(sizeof(tl_chunk) <= TL_BLOCK_BYTES, "the descriptors fit in block 0");
 _Static_assert(sizeof(tl_large) % 16 == 0, "large objects are aligned to 16 bytes");
-
-/* The map is whole groups of 64 bytes. The 16 bytes after it align objects whose cells allow that. */
-static size_t first_object(size_t cells) {
-    return (cells + 63) / 64 * 64 + 16;
-}
-
-static size_t cell_room(size_t cells) {
-    return TL_BLOCK_BYTES - (first_object(cells) - sizeof(tl_header));
-}
-
-static size_t cells_that_fit(size_t cell_bytes) {
-    size_t cells = TL_BLOCK_BYTES / (cell_bytes + 1);
-    while (cells * cell_bytes > cell_room(cells))
-        cells--;
-    return cells;
-}
-
-static void define_class(tl_class *class, size_t cell_bytes) {
-    class->cell_bytes = (uint16_t)cell_bytes;
-    class->cells = (uint16_t)cells_that_fit(cell_bytes);
-    class->first = (uint16_t)first_object(class->cells);
-}
-
-/* Above the inline classes, each cell is about an eighth larger than the last, and then as large as it can be
- * without a block holding fewer. */
-static void define_classes(tl_space *space) {
-    unsigned count = 1;
-    for (; count < TL_INLINE_CLASSES; count++)
-        define_class(&space->classes[count], (count + 1) * sizeof(tl_header));
-    size_t unit = space->classes[count - 1].cell_bytes / 16 + 1;
-    for (size_t wanted = unit * 16; unit < sizeof space->class_of; count++) {
-        size_t cells = cells_that_fit(wanted);
-        size_t cell_bytes = cell_room(cells) / cells / 16 * 16;
-        define_class(&space->classes[count], cell_bytes);
-        for (; unit <= cell_bytes / 16 && unit < sizeof space->class_of; unit++)
-            space->class_of[unit] = (uint8_t)count;
-        wanted = tl_min((cell_bytes + cell_bytes / 8) / 16 * 16, TL_SMALL_BYTES + 8);
-    }
-}
 
 bool tl_space_create(tally_heap *heap) {
     tl_space *space = heap->space = tl_calloc(&heap->memory, sizeof *space);
@@ -65,11 +32,12 @@ bool tl_space_create(tally_heap *heap) {
         tl_list_init(&space->empty[i]);
     for (size_t i = 0; i < TL_CLASSES; i++) {
         tl_list_init(&space->classes[i].vacant);
-        tl_list_init(&space->classes[i].partial);
+        for (size_t room = 0; room < TL_EIGHTHS; room++)
+            tl_list_init(&space->classes[i].partial[room]);
         tl_list_init(&space->classes[i].full);
     }
     tl_list_init(&space->large);
-    define_classes(space);
+    tl_classes_define(space);
     tl_pages_init(space);
     if (heap->options.conservative)
         space->chunk_bits = tl_zeroed(&heap->memory, CHUNK_BITS_BYTES);
@@ -165,6 +133,7 @@ static void restate(tl_space *space, tl_block *block, tl_block_state state) {
     tl_class *class = &space->classes[block->size_class];
     tl_list_remove(&block->link);
     class->waiting -= is_waiting(block);
+    space->holes -= block->state == TL_BLOCK_PARTIAL ? block->room : 0;
     TL_WRITE(space->vacancies,
              space->vacancies + (state == TL_BLOCK_VACANT) - (block->state == TL_BLOCK_VACANT));
     TL_RELEASE(block->state, (uint8_t)state); /* Pairs with the collector's walks. */
@@ -214,19 +183,33 @@ static tl_block *format(tl_space *space, tl_block *block, unsigned size_class, c
     return block;
 }
 
-static tl_block *take_waiting(tl_space *space, tl_class *class, const void *owner) {
-    tl_link *list = tl_list_empty(&class->partial) ? &class->vacant : &class->partial;
-    return own(space, block_at(list->next), owner);
+/* The emptiest partial block, or else a vacant one. There must be one or the other. */
+static tl_block *next_waiting(tl_class *class) {
+    for (size_t room = TL_EIGHTHS; room--;)
+        if (!tl_list_empty(&class->partial[room]))
+            return block_at(class->partial[room].next);
+    return block_at(class->vacant.next);
 }
 
-tl_block *tl_space_take(tl_space *space, unsigned size_class, unsigned node, const void *owner,
+static tl_block *choose_waiting(const tl_space *space, tl_class *class, bool choosy) {
+    if (class->waiting <= (space->heap->options.verify ? QUARANTINE_BLOCKS : 0))
+        return NULL;
+    tl_block *block = next_waiting(class);
+    size_t most_holes = tl_min(MOST_HOLES, space->heap->options.heap_limit / HOLES_IN_LIMIT);
+    if (!choosy || block->state == TL_BLOCK_VACANT || block->room >= AMPLE_ROOM ||
+        space->holes * (TL_BLOCK_BYTES / TL_EIGHTHS) >= most_holes)
+        return block;
+    return tl_list_empty(&class->vacant) ? NULL : block_at(class->vacant.next);
+}
+
+tl_block *tl_space_take(tl_space *space, unsigned size_class, unsigned node, const void *owner, bool choosy,
                         tl_shortage *shortage) {
     tl_class *class = &space->classes[size_class];
-    tl_block *block = NULL, *empty = NULL;
     node %= TL_NODES;
     pthread_mutex_lock(&space->lock);
-    if (class->waiting > (space->heap->options.verify ? QUARANTINE_BLOCKS : 0))
-        block = take_waiting(space, class, owner);
+    tl_block *block = choose_waiting(space, class, choosy), *empty = NULL;
+    if (block)
+        own(space, block, owner);
     else if (!tl_space_charge(space, TL_BLOCK_BYTES))
         *shortage = TL_SHORT_OF_LIMIT;
     else if (!tl_list_empty(&space->empty[node]))
@@ -243,7 +226,7 @@ tl_block *tl_space_take_any(tl_space *space, unsigned size_class, const void *ow
     tl_class *class = &space->classes[size_class];
     tl_block *empty = NULL;
     pthread_mutex_lock(&space->lock);
-    tl_block *block = class->waiting ? take_waiting(space, class, owner) : NULL;
+    tl_block *block = class->waiting ? own(space, next_waiting(class), owner) : NULL;
     /* Those with free cells are at the front. */
     if (!block && !tl_list_empty(&class->full) && tl_block_used(block_at(class->full.next)) < class->cells)
         block = own(space, block_at(class->full.next), owner);
@@ -260,13 +243,19 @@ static void file_used(tl_space *space, tl_block *block) {
     tl_class *class = &space->classes[block->size_class];
     uint32_t room = block->cells - tl_block_used(block);
     if (4 * room >= block->cells) {
-        if (block->state == TL_BLOCK_PARTIAL)
+        /* Verify mode keeps one queue, so that each block has its time in quarantine. */
+        uint8_t eighths = space->heap->options.verify
+                              ? AMPLE_ROOM
+                              : (uint8_t)tl_min(TL_EIGHTHS * room / class->cells, TL_EIGHTHS - 1);
+        if (block->state == TL_BLOCK_PARTIAL && block->room == eighths)
             return;
         restate(space, block, TL_BLOCK_PARTIAL);
-        tl_list_push_back(&class->partial, &block->link);
-    } else if (block->state != TL_BLOCK_FULL || (room && block->crammed)) {
-        block->crammed = !room;
+        block->room = eighths;
+        space->holes += eighths;
+        tl_list_push_back(&class->partial[eighths], &block->link);
+    } else if (block->state != TL_BLOCK_FULL || (room && !block->room)) {
         restate(space, block, TL_BLOCK_FULL);
+        block->room = room != 0;
         tl_list_push_front(room ? &class->full : class->full.previous, &block->link);
     }
 }

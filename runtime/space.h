@@ -17,6 +17,7 @@
 #define TL_CLASSES 72
 #define TL_SMALL_BYTES 8152 /* The largest object in a block. */
 #define TL_NODES 8
+#define TL_EIGHTHS 8
 #define TL_POISON 0xDB
 
 enum { TL_CELL_FREE, TL_CELL_SHARED, TL_CELL_SUSPECT };
@@ -52,7 +53,7 @@ typedef struct tl_block {
     /* Under the space's lock. The state is released, for walks. */
     _Alignas(TL_LINE) uint8_t state;
     bool resident; /* While empty: its pages have not gone back to the system. */
-    bool crammed;  /* While full: it had no free cell when it was filed. */
+    uint8_t room; /* When it was filed. If partial: the eighths that were free. If full: 1 if any cell was. */
 
     /* The owner's, but for the link. The block holds published - freed shared objects. */
     bool cold;               /* It has not been allocated in since it was taken. */
@@ -87,8 +88,9 @@ typedef struct tl_large {
 
 typedef struct tl_class {
     uint16_t cell_bytes, cells, first;
-    size_t waiting; /* Blocks in the first two lists. */
-    tl_link vacant, partial, full;
+    size_t waiting; /* Blocks that are vacant or partial. */
+    tl_link vacant, full;
+    tl_link partial[TL_EIGHTHS]; /* By their room. */
 } tl_class;
 
 /* See runtime/pages.h. */
@@ -125,6 +127,7 @@ typedef struct tl_space {
     size_t vacancies;        /* Blocks that are vacant. Likewise. */
     size_t resident;         /* How many of the empty ones are. Likewise. */
     size_t fewest_resident;  /* Since the last trim. That many were not needed. */
+    size_t holes;            /* The room in all partial blocks, in eighths. */
     tl_link large;
     tl_class classes[TL_CLASSES];
 } tl_space;
@@ -194,13 +197,15 @@ bool tl_block_find_cell(const tl_block *block, const void *word, size_t *index);
 
 /* ---- For any thread ---- */
 
+void tl_classes_define(tl_space *space);
 bool tl_space_create(tally_heap *heap);
 void tl_space_destroy(tally_heap *heap);
 
 typedef enum tl_shortage { TL_SHORT_OF_LIMIT, TL_SHORT_OF_CHUNKS } tl_shortage;
 
-/* A block for `owner` to allocate in. On NULL, *shortage says why. */
-tl_block *tl_space_take(tl_space *space, unsigned size_class, unsigned node, const void *owner,
+/* A block for `owner` to allocate in. If it is `choosy`, the heap may grow by a bounded amount so that the
+ * block is mostly free. On NULL, *shortage says why. */
+tl_block *tl_space_take(tl_space *space, unsigned size_class, unsigned node, const void *owner, bool choosy,
                         tl_shortage *shortage);
 
 /* When no other can be had: any block of the class with a free cell, or any empty one on any node. */

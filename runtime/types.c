@@ -129,6 +129,10 @@ static tl_type entry_of(const tally_type_spec *spec, tl_type_detail *detail) {
     } else if (entry.shape == TL_MAP) {
         entry.count = spec->offset_count;
         entry.map = map_of(detail);
+        if (entry.map[entry.count - 1] - entry.map[0] == entry.count - 1) { /* They have no gaps. */
+            entry.shape = TL_ROW;
+            entry.first = entry.map[0];
+        }
     } else {
         entry.visitor = spec->visitor;
     }

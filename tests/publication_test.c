@@ -8,46 +8,66 @@ enum { HOLDERS = 8, MOST_FRESH = 48, WIDE_SLOTS = 200, ROUNDS = 150 };
 
 typedef struct entry {
     tally_slot *object;
-    size_t first, end; /* Its slots. */
+    size_t first, end, step; /* Its slots. */
 } entry;
 
+/* On both sides of what a row's room takes, as slots and as bytes. */
+static const size_t spaced_counts[] = {1, 2, 3, 15, 16, TL_MOST_COPIED, TL_MOST_COPIED + 1};
+
 static uint64_t seed;
-static tally_type leaf_type, odd_types[3];
+static tally_type leaf_type, odd_types[2], mapped_types[TL_COUNT_OF(spaced_counts)], visited_type;
 
 static size_t below(size_t bound) {
     return bare_random(&seed, bound);
 }
 
-static void visit_odd(void *object, size_t bytes, tally_slot_fn *visit, void *context) {
-    (void)bytes;
-    visit((tally_slot *)object + 2, context);
-    visit((tally_slot *)object + 1, context);
+/* Backwards, which a visitor may do. */
+static void visit_spaced(void *object, size_t bytes, tally_slot_fn *visit, void *context) {
+    size_t count = *(size_t *)object;
+    REQUIRE(2 * count * sizeof(tally_slot) <= bytes);
+    while (count--)
+        visit((tally_slot *)object + 2 * count + 1, context);
 }
 
-/* The odd types each have a number and then two slots, and each says so in a different way. */
+/* An odd type has a number and then two slots. A spaced one has a number before each slot. */
 static void register_types(void) {
-    static const size_t offsets[] = {16, 8};
-    const tally_type_spec odd[] = {{.name = "row", .slots = 2, .slots_offset = 8},
-                                   {.name = "offsets", .offsets = offsets, .offset_count = 2},
-                                   {.name = "visited", .visitor = visit_odd}};
-    for (size_t i = 0; i < TL_COUNT_OF(odd); i++)
-        odd_types[i] = tally_type_register(stage.heap, &odd[i]);
+    size_t offsets[TL_MOST_COPIED + 1];
+    for (size_t i = 0; i < TL_COUNT_OF(offsets); i++)
+        offsets[i] = (2 * i + 1) * sizeof(tally_slot);
+    for (size_t i = 0; i < TL_COUNT_OF(mapped_types); i++)
+        mapped_types[i] = tally_type_register(
+            stage.heap, &(tally_type_spec){.offsets = offsets, .offset_count = spaced_counts[i]});
+    visited_type = tally_type_register(stage.heap, &(tally_type_spec){.visitor = visit_spaced});
+    odd_types[0] = tally_type_register(stage.heap, &(tally_type_spec){.slots = 2, .slots_offset = 8});
+    odd_types[1] = tally_type_register(
+        stage.heap, &(tally_type_spec){.offsets = (const size_t[]){16, 8}, .offset_count = 2});
     leaf_type = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
 }
 
+static entry make_spaced(void) {
+    size_t which = below(below(4) ? 3 : TL_COUNT_OF(spaced_counts)), count = spaced_counts[which];
+    size_t *words =
+        tally_alloc(stage.a.m, below(2) ? visited_type : mapped_types[which], 2 * count * sizeof *words);
+    for (size_t i = 0; i < count; i++)
+        words[2 * i] = count; /* A crash, if it is taken for a reference. */
+    return (entry){(void *)words, 1, 2 * count, 2};
+}
+
 static entry make_any(void) {
-    size_t kind = below(16);
+    size_t kind = below(18);
     if (kind < 5)
-        return (entry){tally_alloc(stage.a.m, leaf_type, 8 + 8 * below(4)), 0, 0};
-    if (kind < 8) {
+        return (entry){tally_alloc(stage.a.m, leaf_type, 8 + 8 * below(4)), 0, 0, 1};
+    if (kind < 7) {
         uint64_t *words = tally_alloc(stage.a.m, odd_types[kind - 5], 3 * sizeof *words);
-        words[0] = 64; /* A crash, if it is taken for a reference. */
-        return (entry){(void *)words, 1, 3};
+        words[0] = 64; /* As in make_spaced. */
+        return (entry){(void *)words, 1, 3, 1};
     }
-    if (kind < 14)
-        return (entry){stage_node()->slots, 0, NODE_SLOTS};
-    size_t count = 1 + below(kind == 14 ? 8 : WIDE_SLOTS);
-    return (entry){stage_array(count), 0, count};
+    if (kind < 11)
+        return make_spaced();
+    if (kind < 16)
+        return (entry){stage_node()->slots, 0, NODE_SLOTS, 1};
+    size_t count = 1 + below(kind == 16 ? 8 : WIDE_SLOTS);
+    return (entry){stage_array(count), 0, count, 1};
 }
 
 /* What a new object may point at: its fellows and itself, and each kind of object that is shared. */
@@ -86,7 +106,7 @@ static void publish_a_graph(const tally_slot *holders) {
     bool is_list = !below(3); /* Then few edges lead further than the next object. */
     for (const entry *at = fresh; at < fresh + count; at++) {
         if (is_list && at->end && below(8)) {
-            for (size_t i = at->first; i < at->end; i++)
+            for (size_t i = at->first; i < at->end; i += at->step)
                 tally_store(stage.a.m, at->object, &at->object[i], nothing_new(holder, holders));
             const entry *next = at + 1;
             while (next + 1 < fresh + count && !next->end)
@@ -96,13 +116,16 @@ static void publish_a_graph(const tally_slot *holders) {
             continue;
         }
         void *popular = below(4) ? NULL : fresh[below(count)].object; /* A wide array fills its count. */
-        for (size_t i = at->first; i < at->end; i++)
+        for (size_t i = at->first; i < at->end; i += at->step)
             tally_store(stage.a.m, at->object, &at->object[i],
                         popular ? popular : any_target(fresh, count, holder, holders));
     }
     if (!below(8))
         tally_publish(stage.a.m, roots[0]);
-    set(&stage.a, holder, 0, roots[0]);
+    if (below(4)) /* An exchange publishes by another way. */
+        set(&stage.a, holder, 0, roots[0]);
+    else
+        tally_exchange(stage.a.m, holder, &holder->slots[0], roots[0]);
     set(&stage.a, holder, 1, roots[below(count)]);
     tally_roots_pop(stage.a.m, &frame);
 }

@@ -47,6 +47,7 @@ START_TEST(specs_are_copied_into_shapes) {
     ck_assert_str_eq(tally_type_name(heap, map), "map");
     ck_assert_mem_eq(heap->types.table[map].map, ((uint32_t[]){0, 2, 5}), 3 * sizeof(uint32_t));
     expect_shape(map, TL_MAP, 48);
+    expect_shape(ADD(.offsets = (const size_t[]){24, 8, 16}, .offset_count = 3), TL_ROW, 32);
     expect_shape(ADD(.slots = 0), TL_LEAF, 0);
     expect_shape(ADD(.slots = 2, .slots_offset = 8), TL_ROW, 24);
     expect_shape(ADD(.slots = TALLY_ALL_SLOTS, .slots_offset = 16), TL_ARRAY, 16);

@@ -33,7 +33,7 @@ tl_block *tl_blocks_take(tl_mutator *m, unsigned size_class) {
     size_t empties = TL_READ(heap->space->empties);
     tl_shortage shortage;
     tl_block *block;
-    while (!(block = tl_space_take(heap->space, size_class, node, m, &shortage)))
+    while (!(block = tl_space_take(heap->space, size_class, node, m, m->choosy, &shortage)))
         if (shortage != TL_SHORT_OF_CHUNKS || !grow(heap, cpu, false))
             return tl_space_take_any(heap->space, size_class, m);
     bool took_empty = TL_READ(heap->space->empties) < empties;

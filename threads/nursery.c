@@ -28,6 +28,11 @@
 /* If all of this much survives, publishing it takes about a quarter of a millisecond. */
 #define HEAVY_BYTES (512 * TL_KIB)
 
+/* A thread whose roots keep more than this of one nursery is building a large structure. Among old survivors,
+ * each of its objects would cost a cache miss to make, one to publish, and one at each later visit. So it
+ * becomes choosy about its blocks. */
+#define CHOOSY_BYTES (256 * TL_KIB)
+
 static bool next_block(tl_mutator *m, unsigned size_class) {
     tl_bin *bin = &m->bins[size_class];
     tl_block **next = bin->current ? &bin->current->next_owned : &bin->first;
@@ -171,12 +176,14 @@ static void poison_dead(tl_mutator *m) {
  * the dead stay poisoned for as long as can be. */
 static void rewind_bin(tl_mutator *m, tl_bin *bin, tl_give give, tl_block **given) {
     bool verify = m->heap->options.verify;
+    unsigned most_used = m->choosy ? 4 : 7; /* Eighths. */
     if (bin->span.free)
         bin->current->cursor = (uint32_t)tl_cell_index(bin->current, bin->span.base + 1) +
                                (uint32_t)__builtin_ctzll(bin->span.free);
     for (tl_block **place = &bin->first; *place;) {
         tl_block *block = *place;
-        bool spent = verify ? block->cursor >= block->cells : 8 * tl_block_used(block) > 7U * block->cells;
+        bool spent = verify ? block->cursor >= block->cells
+                            : TL_EIGHTHS * tl_block_used(block) > most_used * block->cells;
         if (spent || give == TL_GIVE_ALL || (give == TL_GIVE_UNUSED && !block->cursor)) {
             *place = block->next_owned;
             block->next_owned = *given;
@@ -195,7 +202,9 @@ static void rewind_bin(tl_mutator *m, tl_bin *bin, tl_give give, tl_block **give
 
 void tl_nursery_empty(tl_mutator *m, tl_give give) {
     tl_spans_restore(m);
+    size_t before = m->survivor_bytes;
     publish_survivors(m);
+    m->choosy = m->survivor_bytes - before > CHOOSY_BYTES;
     poison_dead(m);
     tl_block *given = NULL;
     tl_filter_reset(m);

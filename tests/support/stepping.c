@@ -35,7 +35,7 @@ static void join(player *who) {
 
 static void create(tally_config config) {
     config.environment = TALLY_OFF;
-    config.heap_limit = TALLY_ZERO;
+    config.heap_limit = config.heap_limit ? config.heap_limit : TALLY_ZERO;
     scheduler_seed(0);
     stage = (stepped_heap){.heap = tl_heap_create(&config, false, NULL)};
     REQUIRE(stage.heap);
