@@ -27,6 +27,14 @@ size_t tl_publish_rooted(tl_mutator *m, tl_object *object);
 tl_header tl_born_header(const tl_mutator *m, tally_type type, bool immortal);
 void tl_publish_born(tl_mutator *m, tl_object *object, tl_header header, bool immortal);
 
+/* A program that makes an object first, and its parts after, loses all of those that come after an emptying
+ * has published it. They are its followers. A holder in one of the nursery's blocks is taken to be such an
+ * object. */
+TL_INLINE void tl_count_followers(tl_mutator *m, const tl_object *holder, size_t bytes) {
+    if (!tally_fast_plainly_shared(&m->fast, holder) && !(tl_header_of(holder) & (TL_LARGE | TL_SPECIAL)))
+        m->follower_bytes += bytes;
+}
+
 TL_INLINE void tl_ensure_shared(tl_mutator *m, tl_object *object) {
     if (!(tl_header_of(object) & TL_SHARED))
         tl_publish_rooted(m, object);

@@ -73,6 +73,12 @@ static __attribute__((noinline)) void store_batch(tl_mutator *m, tl_object *obje
     exchange(m, object, slot, value, TL_EDGE_COUNTED, target);
 }
 
+/* Flat stores are too many to look at, so the one that ends a granule stands for all of it. */
+static __attribute__((noinline)) void report_sample(tl_mutator *m, const tl_object *holder) {
+    tl_count_followers(m, holder, m->unreported);
+    tl_pace_report(m);
+}
+
 TL_INLINE void store_row(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, tl_object *target,
                          tl_row row) {
     if (!tl_publish_flat(m, target, &row, object, slot)) {
@@ -83,7 +89,8 @@ TL_INLINE void store_row(tl_mutator *m, tl_object *object, tally_slot *slot, voi
     void *old = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_SEQ_CST); /* As in exchange. */
     TL_YIELD("between a store and its entry");
     tl_log_edge_unchecked(m, object, TL_EDGE_COUNTED, old, target);
-    tl_pace_check(m);
+    if (TL_UNLIKELY(m->unreported >= m->granule))
+        report_sample(m, object);
 }
 
 static __attribute__((noinline, nonnull(2, 5))) void
@@ -143,13 +150,28 @@ bool tally_compare_exchange(tally_mutator *mutator, void *object, tally_slot *sl
 }
 
 /* A store that changes nothing needs no entry. It takes effect at the load. */
-static void store_if_new(tally_mutator *m, void *object, tally_slot *slot, void *value) {
+TL_INLINE void store_if_new(tally_mutator *m, void *object, tally_slot *slot, void *value) {
     if (tally_load(slot) != value)
         tally_store(m, object, slot, value);
 }
 
+/* No store into a private object can publish it, so one test serves a whole row. */
+TL_INLINE bool takes_plain_stores(const void *object) {
+    return !tally_fast_state(object) && !tl_host_has_tsan();
+}
+
 void tally_copy(tally_mutator *m, void *object, tally_slot *to, const tally_slot *from, size_t count) {
     bool backwards = (uintptr_t)to - (uintptr_t)from < count * sizeof *to;
+    if (count && takes_plain_stores(object)) {
+        if (backwards) { /* The rows overlap, so both are private. */
+            memmove(to, from, count * sizeof *to);
+            return;
+        }
+#pragma GCC unroll 4
+        for (size_t i = 0; i < count; i++)
+            to[i].private_word = tally_load(&from[i]);
+        return;
+    }
     for (size_t n = 0; n < count; n++) {
         size_t i = backwards ? count - 1 - n : n;
         void *value = tally_load(&from[i]);
@@ -159,6 +181,11 @@ void tally_copy(tally_mutator *m, void *object, tally_slot *to, const tally_slot
 }
 
 void tally_fill(tally_mutator *m, void *object, tally_slot *to, void *value, size_t count) {
+    if (count && takes_plain_stores(object)) {
+        for (size_t i = 0; i < count; i++)
+            to[i].private_word = value;
+        return;
+    }
     for (size_t i = 0; i < count; i++)
         store_if_new(m, object, &to[i], value);
 }

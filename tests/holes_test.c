@@ -52,6 +52,29 @@ START_TEST(the_emptiest_block_is_reused_first) {
 }
 END_TEST
 
+START_TEST(a_block_moves_up_as_its_cells_are_freed) {
+    stage_open_paced((tally_config){0});
+    tl_block *rising = take(false), *other = take(false);
+    give(other, 4);
+    give(rising, 2);
+    for (size_t i = 0; i <= rising->cells / 2U; i++)
+        tl_block_count_freed(stage.heap->space, rising);
+    tl_space_file(stage.heap->space);
+    ck_assert_ptr_eq(take(true), rising);
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_choosy_thread_takes_a_vacant_block_before_an_empty_one) {
+    stage_open_paced((tally_config){0});
+    tl_block *vacant = take(false);
+    give(take(false), 3);
+    give(vacant, TL_EIGHTHS);
+    ck_assert_ptr_eq(take(true), vacant);
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_choosy_thread_leaves_only_so_many_holes) {
     stage_open_paced((tally_config){.heap_limit = _i ? 64 * TL_MIB : 0});
     size_t most = _i ? 4 * TL_MIB : 16 * TL_MIB, blocks = 0;
@@ -82,6 +105,23 @@ START_TEST(a_thread_is_choosy_only_while_its_roots_keep_much) {
 }
 END_TEST
 
+START_TEST(a_choosy_thread_gives_up_blocks_that_are_half_full) {
+    stage_open_paced((tally_config){.nursery = TL_MIB});
+    const tl_block *middle = NULL;
+    for (size_t i = 0; i < (_i ? 20000 : 5000); i++) {
+        node *made = stage_node();
+        middle = i == 2500 ? tl_block_of(made) : middle;
+        if (i % 3) {
+            set(&stage.a, made, 0, stage.a.roots[0]);
+            stage.a.roots[0] = made;
+        }
+    }
+    tl_nursery_empty(mutator(), TL_GIVE_FULL);
+    ck_assert_int_eq(middle->state, _i ? TL_BLOCK_PARTIAL : TL_BLOCK_OWNED);
+    stage_close();
+}
+END_TEST
+
 /* Objects die at random, so blocks pass through every list. */
 START_TEST(the_count_of_holes_follows_the_blocks) {
     enum { KEPT = 20000 };
@@ -107,6 +147,9 @@ Suite *test_suite(void) {
     tcase_add_test(tests, the_emptiest_block_is_reused_first);
     tcase_add_loop_test(tests, a_choosy_thread_leaves_only_so_many_holes, 0, 2);
     tcase_add_test(tests, a_thread_is_choosy_only_while_its_roots_keep_much);
+    tcase_add_test(tests, a_block_moves_up_as_its_cells_are_freed);
+    tcase_add_test(tests, a_choosy_thread_takes_a_vacant_block_before_an_empty_one);
+    tcase_add_loop_test(tests, a_choosy_thread_gives_up_blocks_that_are_half_full, 0, 2);
     tcase_add_test(tests, the_count_of_holes_follows_the_blocks);
     suite_add_tcase(suite, tests);
     return suite;

@@ -52,6 +52,43 @@ START_TEST(a_nursery_that_has_grown_is_emptied_between_phases) {
 }
 END_TEST
 
+/* The caller's roots reach the parent. */
+static void fill_tree(node *parent, size_t nodes, bool subtrees) {
+    for (size_t side = 0; side < 2; side++) {
+        size_t size = (nodes - 1 + side) / 2;
+        if (size)
+            set(&stage.a, parent, side, subtrees && size < 50 ? make_tree(size) : stage_node());
+        if (size > (subtrees ? 49 : 1))
+            fill_tree(get(parent, side), size, subtrees);
+    }
+}
+
+/* An emptying then costs a whole tree, at whatever moment it comes. So the fewer there are the better. */
+START_TEST(trees_that_are_made_from_the_root_down_mostly_die_young) {
+    enum { NODES = 30000, TREES = 100 };
+    stage_open_paced((tally_config){0});
+    for (size_t i = 0; i < TREES; i++) {
+        fill_tree(stage.a.roots[0] = stage_node(), NODES, _i);
+        REQUIRE(count_tree(stage.a.roots[0]) == NODES);
+        stage.a.roots[0] = NULL;
+    }
+    ck_assert_uint_eq(mutator()->nursery_bytes, 4 * TL_MIB);
+    ck_assert_uint_eq(stage_collect(), 0);
+    ck_assert_uint_lt(stage_stat("published_objects"), TREES * NODES / 2);
+    stage_close();
+}
+END_TEST
+
+START_TEST(what_is_stored_into_a_table_or_an_immortal_does_not_grow_it) {
+    stage_open_paced((tally_config){.epoch_bytes = 64 * TL_MIB});
+    tally_slot *holder = stage.a.roots[0] = _i ? stage.hub->slots : stage_array(2000);
+    for (size_t i = 0; i < 8 * TL_MIB / NODE_BYTES; i++)
+        tally_store(stage.a.m, holder, holder, stage_node());
+    ck_assert_uint_eq(mutator()->nursery_bytes, TL_MIB);
+    stage_close();
+}
+END_TEST
+
 START_TEST(it_shrinks_again_when_the_phases_do) {
     stage_open_paced((tally_config){0});
     make_and_drop_trees(4, BIG_TREE);
@@ -215,6 +252,8 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_nursery_that_has_grown_is_emptied_between_phases);
     tcase_add_loop_test(tests, phases_of_different_sizes_do_not_pile_up_blocks, 0, 2);
     tcase_add_test(tests, an_early_emptying_keeps_to_the_share_of_a_limited_heap);
+    tcase_add_loop_test(tests, trees_that_are_made_from_the_root_down_mostly_die_young, 0, 2);
+    tcase_add_loop_test(tests, what_is_stored_into_a_table_or_an_immortal_does_not_grow_it, 0, 2);
     tcase_add_test(tests, wrong_guesses_grow_rare);
     tcase_add_test(tests, a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared);
     tcase_add_test(tests, parent_pointers_do_not_change_a_guess);

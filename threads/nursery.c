@@ -53,18 +53,21 @@ static void set_size(tl_mutator *m, size_t bytes) {
     /* Together, the nurseries take no more than a quarter of a limited heap. */
     size_t share = heap->options.heap_limit / 4 / tl_max(TL_READ(heap->counters.threads), 1);
     m->nursery_bytes = tl_max(tl_min(bytes, tl_max(share, TL_BLOCK_BYTES)), m->root_count * BYTES_PER_ROOT);
-    m->survivor_bytes = 0;
+    m->most_followers = tl_max(m->follower_bytes, m->most_followers - m->most_followers / 8);
+    m->survivor_bytes = m->follower_bytes = 0;
 }
 
-/* What survives costs many times what dies, so a nursery that loses over 1/16 to its roots is too small. */
+/* What survives costs many times what dies, so a nursery that loses over 1/16 by being emptied is too small.
+ */
 static void resize(tl_mutator *m) {
     const tally_heap *heap = m->heap;
     size_t usual = usual_bytes(heap), bytes = usual;
     if (heap->options.nursery_is_default) {
         bytes = m->nursery_bytes;
-        if (m->survivor_bytes > bytes / 16)
+        size_t loss = m->survivor_bytes + m->follower_bytes;
+        if (loss > bytes / 16)
             bytes *= 2;
-        else if (m->survivor_bytes < bytes / 512)
+        else if (loss < bytes / 512)
             bytes -= bytes / 8;
         bytes = tl_max(usual, tl_min(bytes, MOST_BYTES));
         m->loss_when_full = tl_max(m->survivor_bytes, m->loss_when_full - m->loss_when_full / 8);
@@ -100,6 +103,9 @@ static void collect(tl_mutator *m, tl_give give) {
 static bool collect_early(tl_mutator *m) {
     size_t offered = m->offered_bytes, size = m->nursery_bytes, loss = tl_min(m->loss_when_full, size / 4);
     if (loss <= size / LOSS_WORTH_AVOIDING || offered < size / 8 || m->heap->options.conservative)
+        return false;
+    /* With followers, a structure that seems small may have only just begun, and all of it would be lost. */
+    if (tl_max(m->most_followers, m->follower_bytes) > loss / 4)
         return false;
     double filled = (double)offered / (double)size;
     size_t few = (size_t)(filled * (double)loss / SAVING);
