@@ -79,12 +79,12 @@ START_TEST(trees_that_are_made_from_the_root_down_mostly_die_young) {
 }
 END_TEST
 
-START_TEST(what_is_stored_into_a_table_or_an_immortal_does_not_grow_it) {
+START_TEST(what_is_stored_into_a_table_or_an_immortal_is_no_follower) {
     stage_open_paced((tally_config){.epoch_bytes = 64 * TL_MIB});
     tally_slot *holder = stage.a.roots[0] = _i ? stage.hub->slots : stage_array(2000);
     for (size_t i = 0; i < 8 * TL_MIB / NODE_BYTES; i++)
         tally_store(stage.a.m, holder, holder, stage_node());
-    ck_assert_uint_eq(mutator()->nursery_bytes, TL_MIB);
+    ck_assert_uint_eq(mutator()->most_followers, 0);
     stage_close();
 }
 END_TEST
@@ -253,7 +253,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, phases_of_different_sizes_do_not_pile_up_blocks, 0, 2);
     tcase_add_test(tests, an_early_emptying_keeps_to_the_share_of_a_limited_heap);
     tcase_add_loop_test(tests, trees_that_are_made_from_the_root_down_mostly_die_young, 0, 2);
-    tcase_add_loop_test(tests, what_is_stored_into_a_table_or_an_immortal_does_not_grow_it, 0, 2);
+    tcase_add_loop_test(tests, what_is_stored_into_a_table_or_an_immortal_is_no_follower, 0, 2);
     tcase_add_test(tests, wrong_guesses_grow_rare);
     tcase_add_test(tests, a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared);
     tcase_add_test(tests, parent_pointers_do_not_change_a_guess);

@@ -57,17 +57,15 @@ static void set_size(tl_mutator *m, size_t bytes) {
     m->survivor_bytes = m->follower_bytes = 0;
 }
 
-/* What survives costs many times what dies, so a nursery that loses over 1/16 by being emptied is too small.
- */
+/* What survives costs many times what dies, so a nursery that loses over 1/16 to its roots is too small. */
 static void resize(tl_mutator *m) {
     const tally_heap *heap = m->heap;
     size_t usual = usual_bytes(heap), bytes = usual;
     if (heap->options.nursery_is_default) {
         bytes = m->nursery_bytes;
-        size_t loss = m->survivor_bytes + m->follower_bytes;
-        if (loss > bytes / 16)
+        if (m->survivor_bytes > bytes / 16)
             bytes *= 2;
-        else if (loss < bytes / 512)
+        else if (m->survivor_bytes < bytes / 512)
             bytes -= bytes / 8;
         bytes = tl_max(usual, tl_min(bytes, MOST_BYTES));
         m->loss_when_full = tl_max(m->survivor_bytes, m->loss_when_full - m->loss_when_full / 8);
