@@ -15,6 +15,7 @@
 #define MOST_ITEMS ((size_t)INT32_MAX - 1)
 #define SMALL_TRIAL 65536
 #define KEPT_ITEMS 4096
+#define FETCHED_SLOTS 8
 
 /* After a trial gives way, this many searches do not begin with one, or twice as many as the last time. */
 #define SKIPPED_TRIALS 3U
@@ -29,16 +30,18 @@ size_t tl_trial_limit(const tl_collector *c) {
 
 static bool visit(tl_collector *c, tl_object *object, tl_header header) {
     tl_trial *trial = &c->trial;
-    tl_member member = {.object = object,
-                        .outside = (int32_t)tl_min(tl_count_of(c, object, header), INT32_MAX),
-                        .anchor = tl_header_anchor(header)};
-    member.shaded = member.outside == INT32_MAX;
     size_t number = trial->members.count;
-    if (number >= trial->limit || !TL_PUSH(&c->heap->memory, trial->members, member)) {
+    if (number >= trial->limit || !TL_RESERVE(&c->heap->memory, trial->members, number + 1)) {
         trial->abandoned = true;
         return false;
     }
-    trial->members.items[number].was_suspect = header & TL_QUEUED;
+    /* In place, since a copy would wait for each of its small stores. */
+    int32_t outside = (int32_t)tl_min(tl_count_of(c, object, header), INT32_MAX);
+    trial->members.items[trial->members.count++] = (tl_member){.object = object,
+                                                               .outside = outside,
+                                                               .anchor = tl_header_anchor(header),
+                                                               .shaded = outside == INT32_MAX,
+                                                               .was_suspect = header & TL_QUEUED};
     tl_set_header(object, tl_header_with_anchor(tl_unsuspect(c, header), (tl_anchor)number) | TL_MEMBER);
     return true;
 }
@@ -135,6 +138,27 @@ TL_INLINE void record_edge(tally_slot *slot, void *context) {
         trial->abandoned = true;
 }
 
+/* A member and then its targets are two misses, so each is fetched some turns before it is read. */
+TL_INLINE void fetch_ahead(const tl_collector *c) {
+    const tl_trial *trial = &c->trial;
+    const tl_member *next = &trial->members.items[trial->next];
+    size_t left = trial->members.count - trial->next;
+    if (left > TL_AHEAD)
+        tl_prefetch_start(next[TL_AHEAD].object);
+    if (left <= TL_AHEAD / 2)
+        return;
+    tl_object *object = next[TL_AHEAD / 2].object;
+    tl_header header = tl_header_of(object);
+    tl_row row;
+    if (header & TL_LARGE || !tl_row_in_place(&c->types[tl_header_type(header)], object, &row))
+        return;
+    for (size_t i = 0; i < tl_min(row.count, FETCHED_SLOTS); i++) {
+        const tl_object *child = tl_slot_object(&c->tags, &row.slots[i]);
+        if (child)
+            tl_prefetch_header_to_read(child);
+    }
+}
+
 /* Reads a slice of the members, in order. Returns whether it has read them all. */
 TL_INLINE bool read_members(tl_collector *c, size_t *work, tally_slot_fn *each) {
     tl_trial *trial = &c->trial;
@@ -142,8 +166,7 @@ TL_INLINE bool read_members(tl_collector *c, size_t *work, tally_slot_fn *each) 
         if (!trial->cursor.object) {
             if (trial->next == trial->members.count)
                 return true;
-            if (trial->next + TL_AHEAD < trial->members.count)
-                tl_prefetch_header(trial->members.items[trial->next + TL_AHEAD].object);
+            fetch_ahead(c);
             tl_member *member = &trial->members.items[trial->next++];
             member->first_edge = (uint32_t)trial->edges.count;
             trial->cursor = (tl_cursor){member->object, 0};
@@ -215,7 +238,7 @@ static size_t finish(tl_collector *c) {
     size_t stop = tl_min(trial->members.count, trial->next + TL_SLICE / 4);
     for (; trial->next < stop; trial->next++) {
         if (trial->next + TL_AHEAD < trial->members.count)
-            tl_prefetch_header(trial->members.items[trial->next + TL_AHEAD].object);
+            tl_prefetch_start(trial->members.items[trial->next + TL_AHEAD].object);
         finish_member(c, &trial->members.items[trial->next]);
     }
     if (trial->next == trial->members.count)

@@ -1,5 +1,5 @@
 /* A small object's slots as one row, whatever its type, for the short ways of publishing and freeing. Slots
- * that do not lie together are copied. So a row is only for reading an object that cannot change: a private
+ * that do not lie together are copied. A copy is only for reading an object that cannot change: a private
  * one, or a dead one. */
 #ifndef TL_ROW_H
 #define TL_ROW_H
