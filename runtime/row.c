@@ -13,5 +13,5 @@ size_t tl_row_visit(const tl_type *type, tl_object *object, tl_row_room *room) {
         return SIZE_MAX;
     room->count = 0;
     type->visitor(object, bytes, copy_slot, room);
-    return room->count;
+    return room->count ? room->count : SIZE_MAX;
 }

@@ -19,7 +19,7 @@ typedef struct tl_row_room {
     tally_slot slots[TL_MOST_COPIED];
 } tl_row_room;
 
-/* For a type with a visitor. Returns how many slots there are, which may be more than were copied. */
+/* For a type with a visitor. Returns how many slots it copied, or over TL_MOST_COPIED if they make no row. */
 size_t tl_row_visit(const tl_type *type, tl_object *object, tl_row_room *room);
 
 TL_INLINE void tl_row_copy(tally_slot *to, const tally_slot *from) {
@@ -37,7 +37,8 @@ TL_INLINE bool tl_row_in_place(const tl_type *type, tl_object *object, tl_row *r
     return true;
 }
 
-/* Returns false if there are too many slots to copy. */
+/* Returns false if the slots may be too many to copy. A row of none proves that the object never had a slot,
+ * which freeing relies on, so a visitor that reports none gives false too. */
 TL_INLINE bool tl_row_find(const tl_type *type, tl_object *object, tl_row_room *room, tl_row *row) {
     if (TL_LIKELY(tl_row_in_place(type, object, row)))
         return true;

@@ -12,7 +12,7 @@
 #define QUARANTINE_BLOCKS 16
 
 /* A choosy taker passes over blocks with fewer eighths free than this, until the holes in partial blocks come
- * to so many bytes, or to that share of the heap limit. */
+ * to MOST_HOLES, or to that share of the heap limit if it is less. */
 #define AMPLE_ROOM 6
 #define MOST_HOLES (16 * TL_MIB)
 #define HOLES_IN_LIMIT 16
@@ -191,13 +191,19 @@ static tl_block *next_waiting(tl_class *class) {
     return block_at(class->vacant.next);
 }
 
+/* Holes serve only their own size class. So a heap that grows towards its limit must have time to fill them.
+ */
+static bool affords_holes(const tl_space *space) {
+    uint64_t limit = space->heap->options.heap_limit;
+    return space->holes * (TL_BLOCK_BYTES / TL_EIGHTHS) < tl_min(MOST_HOLES, limit / HOLES_IN_LIMIT) &&
+           TL_READ(space->heap->counters.heap_bytes) < limit / 4;
+}
+
 static tl_block *choose_waiting(const tl_space *space, tl_class *class, bool choosy) {
     if (class->waiting <= (space->heap->options.verify ? QUARANTINE_BLOCKS : 0))
         return NULL;
     tl_block *block = next_waiting(class);
-    size_t most_holes = tl_min(MOST_HOLES, space->heap->options.heap_limit / HOLES_IN_LIMIT);
-    if (!choosy || block->state == TL_BLOCK_VACANT || block->room >= AMPLE_ROOM ||
-        space->holes * (TL_BLOCK_BYTES / TL_EIGHTHS) >= most_holes)
+    if (!choosy || block->state == TL_BLOCK_VACANT || block->room >= AMPLE_ROOM || !affords_holes(space))
         return block;
     return tl_list_empty(&class->vacant) ? NULL : block_at(class->vacant.next);
 }
@@ -237,12 +243,11 @@ tl_block *tl_space_take_any(tl_space *space, unsigned size_class, const void *ow
     return empty ? format(space, empty, size_class, owner) : block;
 }
 
-/* Files a block that holds something. Offering it once a quarter is free bounds both the memory that is
- * stranded and the work of stepping over survivors. */
+/* Files a block that holds something. */
 static void file_used(tl_space *space, tl_block *block) {
     tl_class *class = &space->classes[block->size_class];
     uint32_t room = block->cells - tl_block_used(block);
-    if (4 * room >= block->cells) {
+    if (tl_block_is_worth_offering(block)) {
         /* Verify mode keeps one queue, so that each block has its time in quarantine. */
         uint8_t eighths = space->heap->options.verify
                               ? AMPLE_ROOM

@@ -169,6 +169,12 @@ TL_INLINE uint32_t tl_block_used(const tl_block *block) {
     return block->published - TL_READ(block->freed);
 }
 
+/* Offering a block once a quarter is free bounds both the memory that is stranded and the work of stepping
+ * over survivors. */
+TL_INLINE bool tl_block_is_worth_offering(const tl_block *block) {
+    return 4 * tl_block_used(block) <= 3U * block->cells;
+}
+
 TL_INLINE tl_large *tl_large_of(const tl_object *object) {
     return (tl_large *)(uintptr_t)object - 1;
 }

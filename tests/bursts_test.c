@@ -232,6 +232,52 @@ START_TEST(freed_sources_keep_their_cells_until_their_decrements_are_in) {
 }
 END_TEST
 
+typedef struct vector {
+    size_t length;
+    tally_slot items[1];
+} vector;
+
+static void visit_vector(void *object, size_t bytes, tally_slot_fn *visit, void *context) {
+    (void)bytes;
+    vector *v = object;
+    for (size_t i = 0; i < v->length; i++)
+        visit(&v->items[i], context);
+}
+
+/* The same for one, or for many, that have no slots by the time that they die. */
+START_TEST(so_do_sources_whose_visitors_now_report_nothing) {
+    open_unpoisoned((tally_config){.region_cap = 1});
+    tally_type type = tally_type_register(stage.heap, &(tally_type_spec){.visitor = visit_vector});
+    size_t count = _i ? 1 : COUNT;
+    node *sources[COUNT];
+    tally_slot *table = stage_array(COUNT);
+    set(&stage.a, stage.hub, 0, table);
+    for (size_t i = 0; i < count; i++) {
+        vector *v = tally_alloc(stage.a.m, type, sizeof *v);
+        v->length = 1;
+        tally_store(stage.a.m, table, &table[i], sources[i] = (node *)(void *)v);
+        tally_store(stage.a.m, v, v->items, stage_node());
+    }
+    stage_settle();
+
+    epoch_ask();
+    epoch_answer(&stage.b);
+    for (size_t i = 0; i < count; i++) {
+        vector *v = (vector *)(void *)sources[i];
+        tally_store(stage.b.m, v, v->items, NULL);
+        v->length = 0;
+    }
+    drop_all(table, count, true);
+    epoch_finish();
+    run_epochs(1);
+    ck_assert_uint_eq(cells_in_use(sources, count), count);
+    stage_settle();
+    ck_assert_uint_eq(cells_in_use(sources, count), 0);
+    ck_assert_uint_eq(stage_collect(), 1);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("bursts");
     TCase *tests = tcase_create("bursts");
@@ -243,6 +289,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, leaves_die_with_their_last_holders);
     tcase_add_test(tests, leaves_of_a_dead_cycle_are_credited_to_the_marking);
     tcase_add_loop_test(tests, freed_sources_keep_their_cells_until_their_decrements_are_in, 0, 2);
+    tcase_add_loop_test(tests, so_do_sources_whose_visitors_now_report_nothing, 0, 2);
     suite_add_tcase(suite, tests);
     return suite;
 }

@@ -87,6 +87,18 @@ START_TEST(a_choosy_thread_leaves_only_so_many_holes) {
 }
 END_TEST
 
+/* Holes are no use to a large object, so they must fill up before the limit is near. */
+START_TEST(no_thread_passes_over_a_block_once_a_quarter_of_the_limit_is_in_use) {
+    stage_open_paced((tally_config){.heap_limit = 64 * TL_MIB});
+    tl_block *block = take(false);
+    give(block, 4);
+    ck_assert_ptr_ne(take(true), block);
+    REQUIRE(tl_space_charge(stage.heap->space, 16 * TL_MIB));
+    ck_assert_ptr_eq(take(true), block);
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_thread_is_choosy_only_while_its_roots_keep_much) {
     stage_open_paced((tally_config){.nursery = TL_MIB});
     for (int round = 0; round < 4; round++) {
@@ -122,6 +134,24 @@ START_TEST(a_choosy_thread_gives_up_blocks_that_are_half_full) {
 }
 END_TEST
 
+/* Choosy or not, a thread goes on with a block that no other would be offered. */
+START_TEST(a_heap_that_only_grows_fills_its_blocks) {
+    enum { NODES = 1500000 };
+    stage_open_paced((tally_config){.heap_limit = 64 * TL_MIB, .nursery = TL_MIB});
+    for (size_t kept = 0; kept < NODES;) {
+        node *made = stage_node();
+        if (scheduler_below(10) < 3) {
+            set(&stage.a, made, 0, stage.a.roots[0]);
+            stage.a.roots[0] = made;
+            kept++;
+        }
+    }
+    ck_assert(mutator()->choosy);
+    ck_assert_uint_lt(stage_stat("heap_bytes"), NODES * (sizeof(node) + sizeof(tl_header)) / 100 * 123);
+    stage_close();
+}
+END_TEST
+
 /* Objects die at random, so blocks pass through every list. */
 START_TEST(the_count_of_holes_follows_the_blocks) {
     enum { KEPT = 20000 };
@@ -150,7 +180,12 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_block_moves_up_as_its_cells_are_freed);
     tcase_add_test(tests, a_choosy_thread_takes_a_vacant_block_before_an_empty_one);
     tcase_add_loop_test(tests, a_choosy_thread_gives_up_blocks_that_are_half_full, 0, 2);
+    tcase_add_test(tests, no_thread_passes_over_a_block_once_a_quarter_of_the_limit_is_in_use);
     tcase_add_test(tests, the_count_of_holes_follows_the_blocks);
+    suite_add_tcase(suite, tests);
+    tests = tcase_create("long runs");
+    tcase_set_tags(tests, "heavy");
+    tcase_add_test(tests, a_heap_that_only_grows_fills_its_blocks);
     suite_add_tcase(suite, tests);
     return suite;
 }

@@ -176,18 +176,24 @@ static void poison_dead(tl_mutator *m) {
     m->born.count = 0;
 }
 
+/* A choosy thread gives one up at half full, but only if it would be offered again. Otherwise its holes would
+ * be stranded, and they would count against no bound. */
+static bool is_spent(const tl_mutator *m, const tl_block *block) {
+    uint32_t used = tl_block_used(block);
+    return 8 * used > 7U * block->cells ||
+           (m->choosy && 2 * used > block->cells && tl_block_is_worth_offering(block));
+}
+
 /* Moves the blocks that the bin gives up onto *given. In verify mode it goes on from where it was, so that
  * the dead stay poisoned for as long as can be. */
 static void rewind_bin(tl_mutator *m, tl_bin *bin, tl_give give, tl_block **given) {
     bool verify = m->heap->options.verify;
-    unsigned most_used = m->choosy ? 4 : 7; /* Eighths. */
     if (bin->span.free)
         bin->current->cursor = (uint32_t)tl_cell_index(bin->current, bin->span.base + 1) +
                                (uint32_t)__builtin_ctzll(bin->span.free);
     for (tl_block **place = &bin->first; *place;) {
         tl_block *block = *place;
-        bool spent = verify ? block->cursor >= block->cells
-                            : TL_EIGHTHS * tl_block_used(block) > most_used * block->cells;
+        bool spent = verify ? block->cursor >= block->cells : is_spent(m, block);
         if (spent || give == TL_GIVE_ALL || (give == TL_GIVE_UNUSED && !block->cursor)) {
             *place = block->next_owned;
             block->next_owned = *given;
