@@ -1,6 +1,7 @@
 /* When a nursery is emptied, and how large it is. */
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
+#include "threads/nursery.h"
 #include "threads/survivors.h"
 
 enum { NODE_BYTES = sizeof(node) + sizeof(tl_header), BIG_TREE = 90000, PHASES = 24 };
@@ -85,6 +86,21 @@ START_TEST(what_is_stored_into_a_table_or_an_immortal_is_no_follower) {
     for (size_t i = 0; i < 8 * TL_MIB / NODE_BYTES; i++)
         tally_store(stage.a.m, holder, holder, stage_node());
     ck_assert_uint_eq(mutator()->most_followers, 0);
+    stage_close();
+}
+END_TEST
+
+/* Or a loss from long ago would have the thread put off its answers for good. */
+START_TEST(a_loss_is_forgotten_though_only_handshakes_empty_it) {
+    stage_open_paced((tally_config){0});
+    make_and_drop_trees(4, BIG_TREE);
+    ck_assert_uint_gt(mutator()->loss_when_full, TL_MIB / 4);
+    mutator()->most_followers = TL_MIB; /* So it is not emptied early. */
+    for (int i = 0; i < 200; i++) {
+        tl_nursery_empty(mutator(), TL_GIVE_FULL);
+        make_and_drop_trees(TL_MIB / NODE_BYTES / 100, 100);
+    }
+    ck_assert(!tl_nursery_is_heavy(mutator()));
     stage_close();
 }
 END_TEST
@@ -263,6 +279,7 @@ Suite *test_suite(void) {
     suite_add_tcase(suite, tests);
     TCase *long_runs = tcase_create("long runs");
     tcase_set_tags(long_runs, "heavy");
+    tcase_add_test(long_runs, a_loss_is_forgotten_though_only_handshakes_empty_it);
     tcase_add_test(long_runs, it_shrinks_again_when_the_phases_do);
     tcase_add_test(long_runs, a_steady_loss_is_no_cause_to_empty_early);
     suite_add_tcase(suite, long_runs);

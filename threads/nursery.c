@@ -82,10 +82,12 @@ bool tl_nursery_fills_within(const tl_mutator *m, uint64_t ns) {
     return (double)(tl_now() - m->emptied_at) * left <= (double)ns * (double)m->offered_bytes;
 }
 
+static void empty(tl_mutator *m, tl_give give);
+
 static void pause_to_empty(tl_mutator *m, tl_give give) {
     uint64_t start = tl_now();
     tl_stack_copy(m);
-    tl_nursery_empty(m, give);
+    empty(m, give);
     if (m->puts_off) /* ASKED AGAIN */
         tl_raise_poll(m);
     tl_pace_nudge(m->heap);
@@ -210,7 +212,7 @@ static void rewind_bin(tl_mutator *m, tl_bin *bin, tl_give give, tl_block **give
         tl_filter_add(m, tl_block_map(bin->first));
 }
 
-void tl_nursery_empty(tl_mutator *m, tl_give give) {
+static void empty(tl_mutator *m, tl_give give) {
     tl_spans_restore(m);
     size_t before = m->survivor_bytes;
     publish_survivors(m);
@@ -228,6 +230,15 @@ void tl_nursery_empty(tl_mutator *m, tl_give give) {
     tl_space_give(m->heap->space, given);
     if (given && tl_space_wants_filing(m->heap->space))
         tl_pace_ring(m->heap, false);
+}
+
+/* A handshake comes at any moment, as the end of a nursery does. So it shows as well that a loss has passed,
+ * and in a thread that publishes much, it may be all that ever empties the nursery. */
+void tl_nursery_empty(tl_mutator *m, tl_give give) {
+    size_t before = m->survivor_bytes, loss = m->loss_when_full;
+    size_t faded = loss - loss / 8 * tl_min(m->offered_bytes, m->nursery_bytes) / tl_max(m->nursery_bytes, 1);
+    empty(m, give);
+    m->loss_when_full = tl_max(faded, tl_min(loss, m->survivor_bytes - before));
 }
 
 static void report_root(void **root, void *context) {
