@@ -54,9 +54,9 @@ typedef struct tl_mutator {
     size_t offered_bytes, offered_cells;
     uint64_t emptied_at;
     size_t root_count;     /* At the last emptying. */
-    size_t survivor_bytes; /* Published from roots since the nursery was last resized. */
+    size_t survivor_bytes; /* Published from roots since the nursery was last resized. Handshakes age it. */
     size_t loss_when_full; /* What that has lately been for a full nursery, if its size is the default. */
-    size_t follower_bytes; /* Since it was last resized. See tl_count_followers. */
+    size_t follower_bytes; /* As survivor_bytes. See tl_count_followers. */
     size_t most_followers; /* The most that this has lately come to. */
     tl_guesses guesses;
     tl_objects born;         /* When the heap is checked: every private object. */

@@ -95,12 +95,15 @@ START_TEST(a_loss_is_forgotten_though_only_handshakes_empty_it) {
     stage_open_paced((tally_config){0});
     make_and_drop_trees(4, BIG_TREE);
     ck_assert_uint_gt(mutator()->loss_when_full, TL_MIB / 4);
-    mutator()->most_followers = TL_MIB; /* So it is not emptied early. */
+    mutator()->most_followers = TL_MIB; /* So it is not emptied early, and puts no answer off. */
     for (int i = 0; i < 200; i++) {
+        stage.a.roots[0] = make_tree(100);
         tl_nursery_empty(mutator(), TL_GIVE_FULL);
         make_and_drop_trees(TL_MIB / NODE_BYTES / 100, 100);
+        REQUIRE(!tl_nursery_is_heavy(mutator()));
     }
-    ck_assert(!tl_nursery_is_heavy(mutator()));
+    ck_assert_uint_lt(mutator()->loss_when_full, 64 * TL_KIB);
+    ck_assert_uint_lt(mutator()->survivor_bytes, 64 * TL_KIB);
     stage_close();
 }
 END_TEST

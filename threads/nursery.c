@@ -73,8 +73,16 @@ static void resize(tl_mutator *m) {
     set_size(m, bytes);
 }
 
+/* Whether some moments to empty it are much better than others. With followers none is: a structure that
+ * seems small may have only just begun, and all of it would be lost. */
+static bool gains_by_its_own_moment(const tl_mutator *m) {
+    size_t loss = tl_min(m->loss_when_full, m->nursery_bytes / 4);
+    return loss > m->nursery_bytes / LOSS_WORTH_AVOIDING &&
+           tl_max(m->most_followers, m->follower_bytes) <= loss / 4;
+}
+
 bool tl_nursery_is_heavy(const tl_mutator *m) {
-    return m->offered_bytes > HEAVY_BYTES && m->loss_when_full > m->nursery_bytes / LOSS_WORTH_AVOIDING;
+    return m->offered_bytes > HEAVY_BYTES && gains_by_its_own_moment(m);
 }
 
 bool tl_nursery_fills_within(const tl_mutator *m, uint64_t ns) {
@@ -102,10 +110,7 @@ static void collect(tl_mutator *m, tl_give give) {
 /* Returns whether this was a good moment. */
 static bool collect_early(tl_mutator *m) {
     size_t offered = m->offered_bytes, size = m->nursery_bytes, loss = tl_min(m->loss_when_full, size / 4);
-    if (loss <= size / LOSS_WORTH_AVOIDING || offered < size / 8 || m->heap->options.conservative)
-        return false;
-    /* With followers, a structure that seems small may have only just begun, and all of it would be lost. */
-    if (tl_max(m->most_followers, m->follower_bytes) > loss / 4)
+    if (!gains_by_its_own_moment(m) || offered < size / 8 || m->heap->options.conservative)
         return false;
     double filled = (double)offered / (double)size;
     size_t few = (size_t)(filled * (double)loss / SAVING);
@@ -232,13 +237,19 @@ static void empty(tl_mutator *m, tl_give give) {
         tl_pace_ring(m->heap, false);
 }
 
-/* A handshake comes at any moment, as the end of a nursery does. So it shows as well that a loss has passed,
- * and in a thread that publishes much, it may be all that ever empties the nursery. */
+static size_t fade(size_t figure, double share) {
+    return figure - (size_t)((double)figure * share);
+}
+
+/* In a thread that publishes much, handshakes may be all that ever empties the nursery. So they too must age
+ * its figures, or one old loss would have it put off its answers for good, and many small ones would add up
+ * to a large one. */
 void tl_nursery_empty(tl_mutator *m, tl_give give) {
-    size_t before = m->survivor_bytes, loss = m->loss_when_full;
-    size_t faded = loss - loss / 8 * tl_min(m->offered_bytes, m->nursery_bytes) / tl_max(m->nursery_bytes, 1);
+    double filled = (double)tl_min(m->offered_bytes, m->nursery_bytes) / (double)tl_max(m->nursery_bytes, 1);
+    size_t before = m->survivor_bytes = fade(m->survivor_bytes, filled), loss = m->loss_when_full;
+    m->follower_bytes = fade(m->follower_bytes, filled / 2);
     empty(m, give);
-    m->loss_when_full = tl_max(faded, tl_min(loss, m->survivor_bytes - before));
+    m->loss_when_full = tl_max(fade(loss, filled / 8), tl_min(loss, m->survivor_bytes - before));
 }
 
 static void report_root(void **root, void *context) {
