@@ -29,9 +29,13 @@ TL_INLINE void tl_account(tl_mutator *m, size_t objects, size_t cell_bytes) {
     tl_pace_check(m);
 }
 
+/* The count and the mark of an object that is published with no holder. */
+TL_INLINE tl_header tl_unanchored(const tl_mutator *m) {
+    return tl_header_with_anchor(m->stamp.base, TL_ANCHOR_LOST);
+}
+
 TL_INLINE tl_header tl_first_header(const tl_mutator *m, const tl_object *object, const tl_object *holder) {
-    _Static_assert(!TL_ANCHOR_LOST, "a header has no anchor until it is given one");
-    return tl_header_type(tl_header_of(object)) | (holder ? tl_keyed(&m->stamp, holder) : TL_ONE | m->mark);
+    return tl_header_type(tl_header_of(object)) | (holder ? tl_keyed(&m->stamp, holder) : tl_unanchored(m));
 }
 
 /* For an object that is no leaf. If `rest` is not all zero, only those slots are still to be dealt with.

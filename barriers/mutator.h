@@ -20,6 +20,16 @@ typedef struct tl_bin {
     tally_fast_span span; /* For the classes, and the modes, that the inline path does not serve. */
 } tl_bin;
 
+/* What a nursery's emptyings have shown. See threads/sizing.h. */
+typedef struct tl_sizing {
+    uint64_t emptied_at;
+    size_t roots;          /* At the last emptying. */
+    size_t survivors;      /* Bytes that handshakes have published from roots since the size was last set. */
+    size_t followers;      /* Bytes since then too. See tl_count_followers. */
+    size_t loss_when_full; /* The most survivors that a full nursery of the default size has lately had. */
+    size_t most_followers; /* The most followers that any has. */
+} tl_sizing;
+
 /* See threads/survivors.h. */
 typedef struct tl_guesses {
     uint32_t rest, resting; /* How many chances to pass over after the last guess, and how many are left. */
@@ -37,8 +47,7 @@ typedef struct tl_mutator {
 
     /* The thread's: what it records. */
     uint64_t epoch;  /* The last handshake that it answered. What it does now belongs to the next. */
-    tl_header mark;  /* The TL_MARK bit of the objects that it publishes. */
-    tl_keying stamp; /* Gives such an object its anchor, with that mark and a count of one. */
+    tl_keying stamp; /* Gives an object that it publishes an anchor, a mark and a count of one. */
     struct tl_buffer *buffer;
     void **log_end;   /* As fast.log_end, unless every store must take the slow path. */
     tl_objects batch; /* ROOM TO PUBLISH: it has a place for every private object, so a store cannot fail. */
@@ -52,17 +61,12 @@ typedef struct tl_mutator {
     /* The thread's: its nursery. */
     size_t nursery_bytes; /* What it may allocate between two emptyings. */
     size_t offered_bytes, offered_cells;
-    uint64_t emptied_at;
-    size_t root_count;     /* At the last emptying. */
-    size_t survivor_bytes; /* Published from roots since the nursery was last resized. Handshakes age it. */
-    size_t loss_when_full; /* What that has lately been for a full nursery, if its size is the default. */
-    size_t follower_bytes; /* As survivor_bytes. See tl_count_followers. */
-    size_t most_followers; /* The most that this has lately come to. */
+    tl_sizing sizing;
     tl_guesses guesses;
     tl_objects born;         /* When the heap is checked: every private object. */
     TL_VECTOR(void *) words; /* For conservative scans: a copy of the C stack. */
     void *stack_low, *stack_high;
-    bool choosy;   /* It wants blocks that are mostly free. See threads/nursery.c. */
+    bool choosy;   /* It wants blocks that are mostly free. See threads/sizing.c. */
     bool served;   /* The collector is acting for it. */
     bool blocked;  /* As `state` says, but only its own thread uses this. */
     bool puts_off; /* Its answer to the handshake. */
@@ -95,7 +99,6 @@ TL_INLINE tl_mutator *tl_inner(tally_mutator *m) {
 }
 
 TL_INLINE void tl_set_mark(tl_mutator *m, tl_header mark) {
-    m->mark = mark;
     m->stamp = tl_keying_for(m->heap->options.colors);
     m->stamp.base |= TL_ONE | mark;
 }

@@ -50,7 +50,7 @@ size_t tl_publish_rooted(tl_mutator *m, tl_object *object) {
 }
 
 tl_header tl_born_header(const tl_mutator *m, tally_type type, bool immortal) {
-    return type | TL_SHARED | TL_ONE | m->mark | (immortal && m->heap->options.immortal ? TL_SPECIAL : 0);
+    return type | TL_SHARED | tl_unanchored(m) | (immortal && m->heap->options.immortal ? TL_SPECIAL : 0);
 }
 
 void tl_publish_born(tl_mutator *m, tl_object *object, tl_header header, bool immortal) {

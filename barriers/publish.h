@@ -32,7 +32,7 @@ void tl_publish_born(tl_mutator *m, tl_object *object, tl_header header, bool im
  * object. */
 TL_INLINE void tl_count_followers(tl_mutator *m, const tl_object *holder, size_t bytes) {
     if (!tally_fast_plainly_shared(&m->fast, holder) && !(tl_header_of(holder) & (TL_LARGE | TL_SPECIAL)))
-        m->follower_bytes += bytes;
+        m->sizing.followers += bytes;
 }
 
 TL_INLINE void tl_ensure_shared(tl_mutator *m, tl_object *object) {

@@ -243,24 +243,26 @@ tl_block *tl_space_take_any(tl_space *space, unsigned size_class, const void *ow
     return empty ? format(space, empty, size_class, owner) : block;
 }
 
-/* Files a block that holds something. */
-static void file_used(tl_space *space, tl_block *block) {
+static uint8_t room_in(const tl_block *block, uint32_t used) {
+    size_t eighths = TL_EIGHTHS * (block->cells - used) / block->cells;
+    return (uint8_t)tl_max(eighths, used < block->cells);
+}
+
+/* Files a block that holds something. The collector may be freeing in it, so the caller reads `used` once. */
+static void file_used(tl_space *space, tl_block *block, uint32_t used) {
     tl_class *class = &space->classes[block->size_class];
-    uint32_t room = block->cells - tl_block_used(block);
-    if (tl_block_is_worth_offering(block)) {
-        /* Verify mode keeps one queue, so that each block has its time in quarantine. */
-        uint8_t eighths = space->heap->options.verify
-                              ? AMPLE_ROOM
-                              : (uint8_t)tl_min(TL_EIGHTHS * room / class->cells, TL_EIGHTHS - 1);
-        if (block->state == TL_BLOCK_PARTIAL && block->room == eighths)
-            return;
-        restate(space, block, TL_BLOCK_PARTIAL);
-        block->room = eighths;
-        space->holes += eighths;
-        tl_list_push_back(&class->partial[eighths], &block->link);
-    } else if (block->state != TL_BLOCK_FULL || (room && !block->room)) {
-        restate(space, block, TL_BLOCK_FULL);
-        block->room = room != 0;
+    bool partial = tl_block_is_worth_offering(block, used);
+    tl_block_state state = partial ? TL_BLOCK_PARTIAL : TL_BLOCK_FULL;
+    /* Verify mode keeps one queue, so that each block has its time in quarantine. */
+    uint8_t room = partial && space->heap->options.verify ? AMPLE_ROOM : room_in(block, used);
+    if (block->state == state && block->room == room)
+        return;
+    restate(space, block, state);
+    block->room = room;
+    if (partial) {
+        space->holes += room;
+        tl_list_push_back(&class->partial[room], &block->link);
+    } else {
         tl_list_push_front(room ? &class->full : class->full.previous, &block->link);
     }
 }
@@ -271,8 +273,9 @@ void tl_space_give(tl_space *space, tl_block *blocks) {
     pthread_mutex_lock(&space->lock);
     for (tl_block *block = blocks; block; block = block->next_owned) {
         TL_WRITE(block->owner, NULL);
-        if (tl_block_used(block)) {
-            file_used(space, block);
+        uint32_t used = tl_block_used(block);
+        if (used) {
+            file_used(space, block, used);
         } else {
             restate(space, block, TL_BLOCK_VACANT);
             tl_list_push_back(&space->classes[block->size_class].vacant, &block->link);
@@ -312,8 +315,9 @@ void tl_space_file(tl_space *space) {
         space->touched = block->next_touched;
         block->touched = false;
         if (block->state != TL_BLOCK_OWNED) {
-            if (tl_block_used(block))
-                file_used(space, block);
+            uint32_t used = tl_block_used(block);
+            if (used)
+                file_used(space, block, used);
             else
                 make_empty(space, block);
         }

@@ -53,7 +53,7 @@ typedef struct tl_block {
     /* Under the space's lock. The state is released, for walks. */
     _Alignas(TL_LINE) uint8_t state;
     bool resident; /* While empty: its pages have not gone back to the system. */
-    uint8_t room; /* When it was filed. If partial: the eighths that were free. If full: 1 if any cell was. */
+    uint8_t room;  /* The eighths that were free when it was filed, and at least 1 if any cell was. */
 
     /* The owner's, but for the link. The block holds published - freed shared objects. */
     bool cold;               /* It has not been allocated in since it was taken. */
@@ -171,8 +171,8 @@ TL_INLINE uint32_t tl_block_used(const tl_block *block) {
 
 /* Offering a block once a quarter is free bounds both the memory that is stranded and the work of stepping
  * over survivors. */
-TL_INLINE bool tl_block_is_worth_offering(const tl_block *block) {
-    return 4 * tl_block_used(block) <= 3U * block->cells;
+TL_INLINE bool tl_block_is_worth_offering(const tl_block *block, uint32_t used) {
+    return 4 * used <= 3U * block->cells;
 }
 
 TL_INLINE tl_large *tl_large_of(const tl_object *object) {

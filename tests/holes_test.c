@@ -8,13 +8,9 @@
 
 enum { SIZE_CLASS = 5 };
 
-static tl_mutator *mutator(void) {
-    return tl_inner(stage.a.m);
-}
-
 static tl_block *take(bool choosy) {
-    mutator()->choosy = choosy;
-    return tl_blocks_take(mutator(), SIZE_CLASS);
+    stage_mutator()->choosy = choosy;
+    return tl_blocks_take(stage_mutator(), SIZE_CLASS);
 }
 
 /* The lists go by the counts alone, so the block needs no objects. */
@@ -22,6 +18,11 @@ static void give(tl_block *block, unsigned free_eighths) {
     block->published = block->freed + block->cells * (TL_EIGHTHS - free_eighths) / TL_EIGHTHS;
     block->next_owned = NULL;
     tl_space_give(stage.heap->space, block);
+}
+
+static void keep(node *made) {
+    set(&stage.a, made, 0, stage.a.roots[0]);
+    stage.a.roots[0] = made;
 }
 
 static size_t hole_bytes(void) {
@@ -105,13 +106,10 @@ START_TEST(a_thread_is_choosy_only_while_its_roots_keep_much) {
         size_t nodes = round % 2 ? 1000 : 12000;
         stage.a.roots[0] = NULL;
         stage_collect();
-        for (size_t i = 0; i < nodes; i++) {
-            node *made = stage_node();
-            set(&stage.a, made, 0, stage.a.roots[0]);
-            stage.a.roots[0] = made;
-        }
-        tl_nursery_empty(mutator(), TL_GIVE_FULL);
-        ck_assert_int_eq(mutator()->choosy, !(round % 2));
+        for (size_t i = 0; i < nodes; i++)
+            keep(stage_node());
+        tl_nursery_empty(stage_mutator(), TL_GIVE_FULL);
+        ck_assert_int_eq(stage_mutator()->choosy, !(round % 2));
     }
     stage_close();
 }
@@ -123,12 +121,10 @@ START_TEST(a_choosy_thread_gives_up_blocks_that_are_half_full) {
     for (size_t i = 0; i < (_i ? 20000 : 5000); i++) {
         node *made = stage_node();
         middle = i == 2500 ? tl_block_of(made) : middle;
-        if (i % 3) {
-            set(&stage.a, made, 0, stage.a.roots[0]);
-            stage.a.roots[0] = made;
-        }
+        if (i % 3)
+            keep(made);
     }
-    tl_nursery_empty(mutator(), TL_GIVE_FULL);
+    tl_nursery_empty(stage_mutator(), TL_GIVE_FULL);
     ck_assert_int_eq(middle->state, _i ? TL_BLOCK_PARTIAL : TL_BLOCK_OWNED);
     stage_close();
 }
@@ -141,12 +137,11 @@ START_TEST(a_heap_that_only_grows_fills_its_blocks) {
     for (size_t kept = 0; kept < NODES;) {
         node *made = stage_node();
         if (scheduler_below(10) < 3) {
-            set(&stage.a, made, 0, stage.a.roots[0]);
-            stage.a.roots[0] = made;
+            keep(made);
             kept++;
         }
     }
-    ck_assert(mutator()->choosy);
+    ck_assert(stage_mutator()->choosy);
     ck_assert_uint_lt(stage_stat("heap_bytes"), NODES * (sizeof(node) + sizeof(tl_header)) / 100 * 123);
     stage_close();
 }
@@ -159,7 +154,7 @@ START_TEST(the_count_of_holes_follows_the_blocks) {
     tally_slot *table = stage.a.roots[0] = stage_array(KEPT);
     size_t most = 0;
     for (size_t i = 0; i < 10 * (size_t)KEPT; i++) {
-        mutator()->choosy = i / KEPT % 2;
+        stage_mutator()->choosy = i / KEPT % 2;
         tally_store(stage.a.m, table, &table[scheduler_below(KEPT)], stage_node());
         most = i % 1000 ? most : tl_max(most, hole_bytes());
     }

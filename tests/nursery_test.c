@@ -2,13 +2,10 @@
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 #include "threads/nursery.h"
+#include "threads/sizing.h"
 #include "threads/survivors.h"
 
 enum { NODE_BYTES = sizeof(node) + sizeof(tl_header), BIG_TREE = 90000, PHASES = 24 };
-
-static tl_mutator *mutator(void) {
-    return tl_inner(stage.a.m);
-}
 
 static node *make_tree(size_t nodes) {
     if (!nodes)
@@ -39,7 +36,7 @@ static uint64_t published_by_phases(uint64_t nursery) {
     stage_collect();
     uint64_t before = stage_stat("published_objects");
     make_and_drop_trees(PHASES, BIG_TREE);
-    ck_assert_uint_eq(mutator()->nursery_bytes, 4 * TL_MIB);
+    ck_assert_uint_eq(stage_mutator()->nursery_bytes, 4 * TL_MIB);
     ck_assert_uint_eq(stage_collect(), 0);
     uint64_t published = stage_stat("published_objects") - before;
     stage_close();
@@ -73,7 +70,7 @@ START_TEST(trees_that_are_made_from_the_root_down_mostly_die_young) {
         REQUIRE(count_tree(stage.a.roots[0]) == NODES);
         stage.a.roots[0] = NULL;
     }
-    ck_assert_uint_eq(mutator()->nursery_bytes, 4 * TL_MIB);
+    ck_assert_uint_eq(stage_mutator()->nursery_bytes, 4 * TL_MIB);
     ck_assert_uint_eq(stage_collect(), 0);
     ck_assert_uint_lt(stage_stat("published_objects"), TREES * NODES / 2);
     stage_close();
@@ -85,7 +82,7 @@ START_TEST(what_is_stored_into_a_table_or_an_immortal_is_no_follower) {
     tally_slot *holder = stage.a.roots[0] = _i ? stage.hub->slots : stage_array(2000);
     for (size_t i = 0; i < 8 * TL_MIB / NODE_BYTES; i++)
         tally_store(stage.a.m, holder, holder, stage_node());
-    ck_assert_uint_eq(mutator()->most_followers, 0);
+    ck_assert_uint_eq(stage_mutator()->sizing.most_followers, 0);
     stage_close();
 }
 END_TEST
@@ -94,16 +91,16 @@ END_TEST
 START_TEST(a_loss_is_forgotten_though_only_handshakes_empty_it) {
     stage_open_paced((tally_config){0});
     make_and_drop_trees(4, BIG_TREE);
-    ck_assert_uint_gt(mutator()->loss_when_full, TL_MIB / 4);
-    mutator()->most_followers = TL_MIB; /* So it is not emptied early, and puts no answer off. */
+    ck_assert_uint_gt(stage_mutator()->sizing.loss_when_full, TL_MIB / 4);
+    stage_mutator()->sizing.most_followers = TL_MIB; /* So it is not emptied early, and puts no answer off. */
     for (int i = 0; i < 200; i++) {
         stage.a.roots[0] = make_tree(100);
-        tl_nursery_empty(mutator(), TL_GIVE_FULL);
+        tl_nursery_empty(stage_mutator(), TL_GIVE_FULL);
         make_and_drop_trees(TL_MIB / NODE_BYTES / 100, 100);
-        REQUIRE(!tl_nursery_is_heavy(mutator()));
+        REQUIRE(!tl_nursery_is_heavy(stage_mutator()));
     }
-    ck_assert_uint_lt(mutator()->loss_when_full, 64 * TL_KIB);
-    ck_assert_uint_lt(mutator()->survivor_bytes, 64 * TL_KIB);
+    ck_assert_uint_lt(stage_mutator()->sizing.loss_when_full, 64 * TL_KIB);
+    ck_assert_uint_lt(stage_mutator()->sizing.survivors, 64 * TL_KIB);
     stage_close();
 }
 END_TEST
@@ -111,9 +108,9 @@ END_TEST
 START_TEST(it_shrinks_again_when_the_phases_do) {
     stage_open_paced((tally_config){0});
     make_and_drop_trees(4, BIG_TREE);
-    ck_assert_uint_eq(mutator()->nursery_bytes, 4 * TL_MIB);
+    ck_assert_uint_eq(stage_mutator()->nursery_bytes, 4 * TL_MIB);
     make_and_drop_trees(1024 * TL_MIB / NODE_BYTES / 100, 100);
-    ck_assert_uint_eq(mutator()->nursery_bytes, TL_MIB);
+    ck_assert_uint_eq(stage_mutator()->nursery_bytes, TL_MIB);
     stage_close();
 }
 END_TEST
@@ -135,12 +132,12 @@ START_TEST(an_early_emptying_keeps_to_the_share_of_a_limited_heap) {
     stage_open_paced((tally_config){0});
     stage.heap->options.heap_limit = 32 * TL_MIB;
     make_and_drop_trees(4, BIG_TREE);
-    ck_assert_uint_eq(mutator()->nursery_bytes, 4 * TL_MIB);
+    ck_assert_uint_eq(stage_mutator()->nursery_bytes, 4 * TL_MIB);
     tally_mutator *others[2] = {tally_attach(stage.heap), tally_attach(stage.heap)};
     tally_blocking_begin(others[0]);
     tally_blocking_begin(others[1]);
     make_and_drop_trees(8 * TL_MIB / NODE_BYTES / 100, 100);
-    ck_assert_uint_eq(mutator()->nursery_bytes, 2 * TL_MIB);
+    ck_assert_uint_eq(stage_mutator()->nursery_bytes, 2 * TL_MIB);
     stage_close();
 }
 END_TEST
@@ -183,10 +180,10 @@ START_TEST(a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared) {
     enum { NODES = 1023 };
     stage_open((tally_config){0});
     node *tree = stage.a.roots[0] = make_tree(NODES);
-    ck_assert(!tl_survivors_seem_few(mutator(), NODES * NODE_BYTES - 1));
-    ck_assert(tl_survivors_seem_few(mutator(), NODES * NODE_BYTES));
+    ck_assert(!tl_survivors_seem_few(stage_mutator(), NODES * NODE_BYTES - 1));
+    ck_assert(tl_survivors_seem_few(stage_mutator(), NODES * NODE_BYTES));
     tally_publish(stage.a.m, get(tree, 0));
-    ck_assert(tl_survivors_seem_few(mutator(), (NODES + 1) / 2 * NODE_BYTES));
+    ck_assert(tl_survivors_seem_few(stage_mutator(), (NODES + 1) / 2 * NODE_BYTES));
     stage_close();
 }
 END_TEST
@@ -202,8 +199,8 @@ START_TEST(parent_pointers_do_not_change_a_guess) {
     enum { NODES = 1023 };
     stage_open((tally_config){0});
     point_at_parents(stage.a.roots[0] = make_tree(NODES));
-    ck_assert(!tl_survivors_seem_few(mutator(), NODES * NODE_BYTES - 1));
-    ck_assert(tl_survivors_seem_few(mutator(), NODES * NODE_BYTES));
+    ck_assert(!tl_survivors_seem_few(stage_mutator(), NODES * NODE_BYTES - 1));
+    ck_assert(tl_survivors_seem_few(stage_mutator(), NODES * NODE_BYTES));
     stage_close();
 }
 END_TEST
@@ -218,8 +215,8 @@ START_TEST(a_list_of_boxes_is_guessed_whole) {
         stage.a.roots[0] = cell;
         set(&stage.a, cell, 1, tally_alloc(stage.a.m, box, 8));
     }
-    ck_assert(!tl_survivors_seem_few(mutator(), CELLS * CELL_BYTES - 1));
-    ck_assert(tl_survivors_seem_few(mutator(), CELLS * CELL_BYTES));
+    ck_assert(!tl_survivors_seem_few(stage_mutator(), CELLS * CELL_BYTES - 1));
+    ck_assert(tl_survivors_seem_few(stage_mutator(), CELLS * CELL_BYTES));
     stage_close();
 }
 END_TEST
@@ -227,10 +224,10 @@ END_TEST
 START_TEST(a_guess_gives_up_on_a_ring_and_then_rests) {
     stage_open((tally_config){0});
     stage.a.roots[0] = stage_ring(3);
-    ck_assert(!tl_survivors_seem_few(mutator(), TL_MIB));
+    ck_assert(!tl_survivors_seem_few(stage_mutator(), TL_MIB));
     stage.a.roots[0] = NULL;
-    ck_assert(!tl_survivors_seem_few(mutator(), TL_MIB));
-    ck_assert(tl_survivors_seem_few(mutator(), TL_MIB));
+    ck_assert(!tl_survivors_seem_few(stage_mutator(), TL_MIB));
+    ck_assert(tl_survivors_seem_few(stage_mutator(), TL_MIB));
     stage_close();
 }
 END_TEST
@@ -241,8 +238,8 @@ START_TEST(guesses_grow_rare_while_much_stays_alive) {
     stage.a.roots[0] = make_tree(1000);
     size_t guesses = 0;
     for (int i = 0; i < CHANCES; i++) {
-        guesses += !mutator()->guesses.resting;
-        REQUIRE(!tl_survivors_seem_few(mutator(), TL_KIB));
+        guesses += !stage_mutator()->guesses.resting;
+        REQUIRE(!tl_survivors_seem_few(stage_mutator(), TL_KIB));
     }
     ck_assert_uint_lt(guesses, CHANCES / 8);
     stage_close();
@@ -256,7 +253,7 @@ static void guess_through_a_dead_object(const void *context) {
     run_epochs(1);
     node *holder = stage.a.roots[0] = stage_node();
     holder->slots[0].private_word = lost;
-    tl_survivors_seem_few(mutator(), TL_MIB);
+    tl_survivors_seem_few(stage_mutator(), TL_MIB);
 }
 
 START_TEST(in_verify_mode_a_guess_reports_a_dead_object) {

@@ -144,7 +144,7 @@ static int64_t search_share(tally_switch trials, unsigned cpus) {
     grow_suspects(100);
     stage_settle();
     search_begin();
-    tl_pace_add(tl_inner(stage.a.m), TL_MIB);
+    tl_pace_add(stage_mutator(), TL_MIB);
     epoch_ask();
     epoch_apply();
     int64_t share = stage.c->pacing.search_share;
@@ -180,7 +180,7 @@ static bool (*real_work)(tally_heap *heap);
 
 /* A collector that gets a CPU only when a mutator gives one up. */
 static bool work_while_a_waits(tally_heap *heap) {
-    return tl_inner(stage.a.m)->blocked && real_work(heap);
+    return stage_mutator()->blocked && real_work(heap);
 }
 
 static void open_with_a_starved_collector(void) {
@@ -213,7 +213,7 @@ START_TEST(a_thread_far_ahead_pays_for_a_burst_in_many_waits) {
     tl_pace *pace = stage.heap->pace;
     pace->threadless = false; /* So no one does the work. */
     uint64_t quarter = (pace->stop_at - pace->slow_at) / 4;
-    tl_pace_add(tl_inner(stage.a.m), pace->slow_at - pace->pressure + (_i ? 3 : 1) * quarter);
+    tl_pace_add(stage_mutator(), pace->slow_at - pace->pressure + (_i ? 3 : 1) * quarter);
     for (int i = 0; i < 8; i++) {
         uint64_t waited = stage_stat("wait_ns");
         tally_poll_slow(stage.a.m);

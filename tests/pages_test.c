@@ -62,7 +62,7 @@ static void open_heap(void) {
 }
 
 static tl_block *take_block(void) {
-    tl_block *block = tl_blocks_take(tl_inner(stage.a.m), 1);
+    tl_block *block = tl_blocks_take(stage_mutator(), 1);
     REQUIRE(block);
     return block;
 }

@@ -6,7 +6,7 @@
 enum { NODES_IN_MIB = TL_MIB / (sizeof(node) + sizeof(tl_header)) };
 
 static bool has_answered(void) {
-    return !(tl_inner(stage.a.m)->state & TL_ASKED);
+    return !(stage_mutator()->state & TL_ASKED);
 }
 
 static uint64_t emptyings(void) {
@@ -16,7 +16,7 @@ static uint64_t emptyings(void) {
 /* The nursery of `a` has grown to its most, and holds only a live ring of this size. */
 static void open_with_a_ring(size_t nodes) {
     stage_open((tally_config){0});
-    while (tl_inner(stage.a.m)->nursery_bytes < 4 * TL_MIB) {
+    while (stage_mutator()->nursery_bytes < 4 * TL_MIB) {
         node *head = stage_node();
         set(&stage.a, head, 0, stage.a.roots[0]);
         stage.a.roots[0] = head;

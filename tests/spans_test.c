@@ -9,7 +9,7 @@ START_TEST(every_cell_of_every_size_has_its_own_byte_in_the_map) {
     stage_open((tally_config){0});
     const tl_space *space = stage.heap->space;
     for (unsigned size_class = 1; size_class <= tl_class_for(space, TL_SMALL_BYTES); size_class++) {
-        const tl_block *block = tl_blocks_take(tl_inner(stage.a.m), size_class);
+        const tl_block *block = tl_blocks_take(stage_mutator(), size_class);
         for (size_t i = 0; i < block->cells; i++) {
             const tl_object *object = tl_block_object(block, i);
             REQUIRE(tl_map_byte(block, object) == tl_block_map(block) + i);
@@ -27,7 +27,7 @@ START_TEST(allocation_among_survivors_overlaps_none_and_keeps_within_its_limits)
     static const size_t sizes[] = {1, 3, 7, 16, 31};
     size_t words = sizes[_i / 2];
     stage_open_paced((tally_config){.nursery = _i % 2 ? 80 * TL_KIB : 512 * TL_KIB});
-    const tl_mutator *m = tl_inner(stage.a.m);
+    const tl_mutator *m = stage_mutator();
     tally_type leaf = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
     tally_slot *table = stage.a.roots[0] = stage_array(KEPT);
     static uint64_t numbers[KEPT];
@@ -55,7 +55,7 @@ END_TEST
 START_TEST(no_cell_is_offered_twice_when_the_limits_move) {
     enum { NODES = 4000 };
     stage_open_paced((tally_config){.nursery = TL_MIB});
-    tl_mutator *m = tl_inner(stage.a.m);
+    tl_mutator *m = stage_mutator();
     for (int pass = 0; pass < 3; pass++) {
         for (size_t i = 0; i < NODES; i++) {
             node *made = stage_node();

@@ -8,6 +8,7 @@
 #include "runtime/testing.h"
 #include "threads/conservative.h"
 #include "threads/nursery.h"
+#include "threads/sizing.h"
 #include "threads/throttle.h"
 
 #include <time.h>

@@ -34,12 +34,6 @@ bool tl_nursery_advance(tl_mutator *m, unsigned size_class);
 /* The same by any means short of a full collection. A safepoint. */
 bool tl_nursery_refill(tl_mutator *m, unsigned size_class);
 
-/* Whether emptying it at just any moment may be a long pause, which waiting for its own moment would save. */
-bool tl_nursery_is_heavy(const tl_mutator *m);
-
-/* At the rate that it has been filling since it was last emptied. */
-bool tl_nursery_fills_within(const tl_mutator *m, uint64_t ns);
-
 /* Publishes what the roots reach. All else in the nursery is dead, and its cells are free again. With
  * conservative scanning on, m->words must be current. */
 void tl_nursery_empty(tl_mutator *m, tl_give give);

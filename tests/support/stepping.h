@@ -36,6 +36,11 @@ void stage_close(void);
 
 /* ---- Mutators ---- */
 
+/* The library's side of `a`. */
+static inline tl_mutator *stage_mutator(void) {
+    return tl_inner(stage.a.m);
+}
+
 /* These are for `a`, and are safepoints. */
 node *stage_node(void);
 tally_slot *stage_array(size_t slots);

@@ -1,0 +1,133 @@
+#include "threads/sizing.h"
+
+#include "barriers/pace.h"
+#include "threads/survivors.h"
+
+/* A default nursery grows to this while much survives. More would be faster, but publishing it is a pause. */
+#define MOST_BYTES (4 * TL_MIB)
+
+/* Each root is scanned at each emptying, so it must come with this much allocation, or deep stacks would make
+ * the work quadratic. */
+#define BYTES_PER_ROOT 64
+
+/* A nursery that loses over 1/LOSS_WORTH_AVOIDING when it is full is emptied early, at a moment when it seems
+ * that it would lose SAVING times less of what it holds. */
+#define LOSS_WORTH_AVOIDING 64
+#define SAVING 16
+
+/* Over how many nurseries a peak fades. Early emptyings hide what a full one loses, so they take longer. */
+#define MEMORY 8
+#define EARLY_MEMORY 64
+
+/* If all of this much survives, publishing it takes about a quarter of a millisecond. */
+#define HEAVY_BYTES (512 * TL_KIB)
+
+/* A thread whose roots keep more than this of one nursery is building a large structure. Among old survivors,
+ * each of its objects would cost a cache miss to make, one to publish, and one at each later visit. So it
+ * becomes choosy about its blocks. */
+#define CHOOSY_BYTES (256 * TL_KIB)
+
+static size_t fade(size_t figure, double share) {
+    return figure - (size_t)((double)figure * share);
+}
+
+static double share_filled(const tl_mutator *m) {
+    return (double)tl_min(m->offered_bytes, m->nursery_bytes) / (double)tl_max(m->nursery_bytes, 1);
+}
+
+static size_t usual_bytes(const tally_heap *heap) {
+    return heap->options.nursery_is_default || !heap->options.nursery ? TL_READ(heap->pace->nursery)
+                                                                      : heap->options.nursery;
+}
+
+/* The sums begin again with it. */
+static void set_size(tl_mutator *m, size_t bytes) {
+    const tally_heap *heap = m->heap;
+    tl_sizing *s = &m->sizing;
+    /* Together, the nurseries take no more than a quarter of a limited heap. */
+    size_t share = heap->options.heap_limit / 4 / tl_max(TL_READ(heap->counters.threads), 1);
+    m->nursery_bytes = tl_max(tl_min(bytes, tl_max(share, TL_BLOCK_BYTES)), s->roots * BYTES_PER_ROOT);
+    s->most_followers = tl_max(s->followers, fade(s->most_followers, 1.0 / MEMORY));
+    s->survivors = s->followers = 0;
+}
+
+void tl_sizing_begin(tl_mutator *m) {
+    set_size(m, usual_bytes(m->heap));
+}
+
+/* What a better moment could save. A nursery that loses more than a quarter is counted as one that loses
+ * that, or the moments chosen for it would be poor ones. */
+static size_t avoidable_loss(const tl_mutator *m) {
+    return tl_min(m->sizing.loss_when_full, m->nursery_bytes / 4);
+}
+
+/* Whether some moments to empty it are much better than others. With followers none is: a structure that
+ * seems small may have only just begun, and all of it would be lost. */
+static bool gains_by_its_own_moment(const tl_mutator *m) {
+    size_t loss = avoidable_loss(m);
+    return loss > m->nursery_bytes / LOSS_WORTH_AVOIDING &&
+           tl_max(m->sizing.most_followers, m->sizing.followers) <= loss / 4;
+}
+
+static size_t few_survivors(const tl_mutator *m) {
+    return (size_t)(share_filled(m) * (double)avoidable_loss(m) / SAVING);
+}
+
+bool tl_sizing_is_good_moment(tl_mutator *m) {
+    return gains_by_its_own_moment(m) && m->offered_bytes >= m->nursery_bytes / 8 &&
+           !m->heap->options.conservative && tl_survivors_seem_few(m, few_survivors(m));
+}
+
+bool tl_nursery_is_heavy(const tl_mutator *m) {
+    return m->offered_bytes > HEAVY_BYTES && gains_by_its_own_moment(m);
+}
+
+bool tl_nursery_fills_within(const tl_mutator *m, uint64_t ns) {
+    double left = (double)tl_excess(m->nursery_bytes, m->offered_bytes);
+    return (double)(tl_now() - m->sizing.emptied_at) * left <= (double)ns * (double)m->offered_bytes;
+}
+
+/* What survives costs many times what dies, so a nursery that loses over 1/16 to its roots is too small. */
+static void learn_when_full(tl_mutator *m, size_t survivors) {
+    tl_sizing *s = &m->sizing;
+    size_t usual = usual_bytes(m->heap), bytes = usual, loss = s->survivors + survivors;
+    if (m->heap->options.nursery_is_default) {
+        bytes = m->nursery_bytes;
+        if (loss > bytes / 16)
+            bytes *= 2;
+        else if (loss < bytes / 512)
+            bytes -= bytes / 8;
+        bytes = tl_max(usual, tl_min(bytes, MOST_BYTES));
+        s->loss_when_full = tl_max(loss, fade(s->loss_when_full, 1.0 / MEMORY));
+    }
+    set_size(m, bytes);
+}
+
+static void learn_when_early(tl_mutator *m, size_t survivors) {
+    tl_survivors_judge(m, survivors <= 4 * few_survivors(m));
+    m->sizing.loss_when_full = fade(m->sizing.loss_when_full, share_filled(m) / EARLY_MEMORY);
+    set_size(m, tl_min(m->nursery_bytes, MOST_BYTES));
+}
+
+/* In a thread that publishes much, handshakes may be all that ever empties the nursery. So they too must age
+ * its figures, or one old loss would have it put off its answers for good, and many small ones would add up
+ * to a large one. */
+static void learn_when_asked(tl_mutator *m, size_t survivors) {
+    tl_sizing *s = &m->sizing;
+    double filled = share_filled(m);
+    s->survivors = fade(s->survivors, filled) + survivors;
+    s->followers = fade(s->followers, filled / 2);
+    s->loss_when_full =
+        tl_max(fade(s->loss_when_full, filled / MEMORY), tl_min(s->loss_when_full, survivors));
+}
+
+void tl_sizing_learn(tl_mutator *m, tl_occasion occasion, size_t survivors) {
+    m->choosy = survivors > CHOOSY_BYTES;
+    m->sizing.emptied_at = tl_now();
+    if (occasion == TL_WHEN_FULL)
+        learn_when_full(m, survivors);
+    else if (occasion == TL_WHEN_EARLY)
+        learn_when_early(m, survivors);
+    else
+        learn_when_asked(m, survivors);
+}

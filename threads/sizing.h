@@ -1,0 +1,28 @@
+/* How large a nursery is, and when it is emptied before it is full. Nothing here bears on safety. */
+#ifndef TL_SIZING_H
+#define TL_SIZING_H
+
+#include "barriers/mutator.h"
+
+typedef enum tl_occasion {
+    TL_WHEN_FULL,  /* Or when no more cells can be had. */
+    TL_WHEN_EARLY, /* At a moment that tl_sizing_is_good_moment chose. */
+    TL_WHEN_ASKED  /* By a handshake, or because the thread is leaving. */
+} tl_occasion;
+
+/* Gives a nursery its first size. */
+void tl_sizing_begin(tl_mutator *m);
+
+/* Whether little of it seems to be alive just now, and that is worth an emptying. Only at a safepoint. */
+bool tl_sizing_is_good_moment(tl_mutator *m);
+
+/* Learns from an emptying that published so many bytes, while m->offered_bytes is still what it held. */
+void tl_sizing_learn(tl_mutator *m, tl_occasion occasion, size_t survivors);
+
+/* Whether emptying it at just any moment may be a long pause, which waiting for its own moment would save. */
+bool tl_nursery_is_heavy(const tl_mutator *m);
+
+/* At the rate that it has been filling since it was last emptied. */
+bool tl_nursery_fills_within(const tl_mutator *m, uint64_t ns);
+
+#endif
