@@ -20,6 +20,7 @@ typedef struct tl_pace {
     /* The collector's. */
     _Alignas(TL_LINE) uint64_t epoch_at; /* The pressure at which an epoch is due. */
     uint64_t slow_at, stop_at; /* Where mutators start to wait, and where they wait until relieved. */
+    uint64_t slack;            /* How far slow_at is ahead of the work that is done. */
     uint64_t collections_begun, collections_done;
     uint64_t excuse;    /* See tl_pace_excused. */
     uint32_t progress;  /* A futex, raised when any of those changes. */

@@ -72,13 +72,14 @@ typedef struct tl_epochs {
     bool changed;     /* Those entries, or the reports, changed anything. */
     bool cramped;     /* The decrements' list could not grow. It is not tried again in this epoch. */
     bool early;       /* Buffers are being applied ahead of their epoch. */
+    bool merging;     /* That is because no epoch can end, so equal decrements are merged. */
     tl_link buffers;  /* Taken from the queue, oldest first. */
     size_t cursor;    /* In the due decrements. */
     size_t roots;     /* In the reports of the last epoch. */
     size_t threads;   /* That made those reports. */
     tl_delayed delayed[TL_EPOCHS_IN_FLIGHT];
     const uint64_t *pending_sources; /* Those of the last epoch, or NULL if it had none. */
-    uint32_t recent[1024];           /* While `early`: where an equal decrement may be waiting already. */
+    uint32_t recent[1024];           /* While `merging`: where an equal decrement may be waiting already. */
     /* Freed sources of decrements that still wait, linked by their first words. Several lists, so that their
      * misses overlap. */
     tl_object *limbo[TL_AHEAD];
@@ -329,6 +330,9 @@ bool tl_epoch_step(tl_collector *c);
 /* Applies a few buffers ahead of their epoch. Returns false if there were none. */
 bool tl_epoch_apply_early(tl_collector *c);
 
+/* While an epoch waits for answers: applies one of its own buffers. Returns false if there was none. */
+bool tl_epoch_apply_meanwhile(tl_collector *c);
+
 /* At the heap's end: frees the buffers that were never applied, and what their entries own. */
 void tl_epochs_discard(tl_collector *c);
 
@@ -433,6 +437,9 @@ void tl_pacing_retire(tl_collector *c);
 
 /* Lets mutators go on by as much as the quotas have been worked off, so that no wait lasts a whole epoch. */
 void tl_pacing_progress(tl_collector *c);
+
+/* Whether there is so much pressure that mutators are slowed, or soon will be. */
+bool tl_pacing_is_behind(const tl_collector *c);
 
 /* For a handshake that waits for running threads. See tl_pace_excused for `dodges`. */
 void tl_pacing_watch_handshake(tl_collector *c, uint64_t dodges);

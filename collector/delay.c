@@ -51,7 +51,7 @@ static void append(tl_delayed *delayed, const tl_late *lates, size_t count) {
 
 void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *target) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
-    if (TL_UNLIKELY(c->crippled || (c->epochs.early && merge(c, delayed, source, target))))
+    if (TL_UNLIKELY(c->crippled || (c->epochs.merging && merge(c, delayed, source, target))))
         return;
     if (!grow(c, delayed, 1)) {
         /* The count stays too high. That frees nothing early, and marking frees the object in the end. */
@@ -65,7 +65,7 @@ void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *targ
 
 void tl_delay_each(tl_collector *c, uint64_t epoch, const tl_late *lates, size_t count) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
-    if (count && !c->crippled && !c->epochs.early && grow(c, delayed, count)) {
+    if (count && !c->crippled && !c->epochs.merging && grow(c, delayed, count)) {
         append(delayed, lates, count);
         return;
     }

@@ -4,7 +4,8 @@
  *   2. When all have answered, apply the increments that they logged, and count their new roots.
  *   3. Apply the decrements of the epoch before.
  *
- * Freeing and searching go on between epochs and during step 1, and never during the other two. */
+ * Freeing and searching go on between epochs and during step 1, and never during the other two. Increments
+ * are safe at any time, so a collector that is behind starts on them during step 1. */
 #include "collector/regions.h"
 #include "collector/search.h"
 #include "runtime/events.h"
@@ -42,10 +43,10 @@ static bool take_buffers(tl_collector *c) {
 }
 
 /* Applies the oldest buffer of those up to `epoch`, if there is one. */
-static bool apply_next(tl_collector *c, uint64_t epoch) {
+static bool apply_next(tl_collector *c, uint64_t epoch, bool reports_too) {
     TL_LIST_EACH (link, &c->epochs.buffers) {
         tl_buffer *buffer = TL_CONTAINER(link, tl_buffer, link);
-        if (buffer->epoch > epoch)
+        if (buffer->epoch > epoch || (buffer->kind != TL_BUFFER_ENTRIES && !reports_too))
             continue;
         tl_list_remove(link);
         TL_BUMP(c, published_objects, buffer->objects);
@@ -64,9 +65,18 @@ static bool apply_next(tl_collector *c, uint64_t epoch) {
 bool tl_epoch_apply_early(tl_collector *c) {
     size_t applied = 0;
     take_buffers(c);
-    c->epochs.early = true;
-    while (applied < EARLY_BUFFERS && apply_next(c, UINT64_MAX))
+    c->epochs.early = c->epochs.merging = true;
+    while (applied < EARLY_BUFFERS && apply_next(c, UINT64_MAX, true))
         applied++;
+    c->epochs.early = c->epochs.merging = false;
+    return applied;
+}
+
+/* Reports wait, since the ones that they replace have not yet let go of their anchors. */
+bool tl_epoch_apply_meanwhile(tl_collector *c) {
+    take_buffers(c);
+    c->epochs.early = true;
+    bool applied = apply_next(c, c->heap->registry->epoch, false);
     c->epochs.early = false;
     return applied;
 }
@@ -115,7 +125,7 @@ bool tl_epoch_step(tl_collector *c) {
     case TL_ASKING:
         return gather(c);
     case TL_INCREMENTING:
-        if (!apply_next(c, epoch)) {
+        if (!apply_next(c, epoch, true)) {
             tl_reports_install(c);
             epochs->applied = epoch;
             epochs->phase = TL_DECREMENTING;

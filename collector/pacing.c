@@ -47,6 +47,7 @@ static uint64_t growth(const tl_collector *c) {
 static void place_levels(tl_collector *c, uint64_t done) {
     tl_pace *pace = c->heap->pace;
     uint64_t slack = tl_max(2 * epoch_bytes(c), tl_min(LEAST_SLACK, c->heap->options.heap_limit / 16));
+    TL_WRITE(pace->slack, slack);
     TL_WRITE(pace->slow_at, c->pacing.retired + slack);
     TL_WRITE(pace->stop_at, done + 3 * slack);
 }
@@ -189,6 +190,10 @@ static void warn_of_laggards(tl_collector *c, uint64_t waited) {
 
 static bool collection_is_wanted(const tl_pace *pace) {
     return TL_READ(pace->collections_wanted) > TL_READ(pace->collections_done);
+}
+
+bool tl_pacing_is_behind(const tl_collector *c) {
+    return TL_READ(c->heap->pace->pressure) > c->heap->pace->slow_at;
 }
 
 /* Whether a thread is waiting for this epoch, or is being slowed for want of the next. */

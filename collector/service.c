@@ -35,6 +35,12 @@ static bool free_or_search(tl_collector *c) {
     return frees || searches;
 }
 
+static bool apply_while_asking(tl_collector *c) {
+    if (c->pacing.stalled)
+        return tl_epoch_apply_early(c);
+    return c->epochs.phase == TL_ASKING && tl_pacing_is_behind(c) && tl_epoch_apply_meanwhile(c);
+}
+
 bool tl_collector_step(tl_collector *c) {
     TL_YIELD("collector step");
     if (tl_epoch_step(c))
@@ -50,7 +56,7 @@ bool tl_collector_step(tl_collector *c) {
         tl_epoch_begin(c);
         return true;
     }
-    return free_or_search(c) || (c->pacing.stalled && tl_epoch_apply_early(c)) || tl_trimming_step(c);
+    return free_or_search(c) || apply_while_asking(c) || tl_trimming_step(c);
 }
 
 void tl_collector_lock(tl_collector *c) {

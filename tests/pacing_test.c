@@ -223,6 +223,59 @@ START_TEST(a_thread_far_ahead_pays_for_a_burst_in_many_waits) {
 }
 END_TEST
 
+START_TEST(a_large_nursery_may_be_published_without_a_wait) {
+    static const struct {
+        size_t nursery, beyond_slack;
+        bool waits;
+    } cases[] = {{TL_MIB, TL_MIB, true},
+                 {4 * TL_MIB, 3 * TL_MIB, false},
+                 {4 * TL_MIB, 4 * TL_MIB, true},
+                 {64 * TL_MIB, 4 * TL_MIB, false},
+                 {64 * TL_MIB, 5 * TL_MIB, true}};
+    stage_open_paced((tally_config){.helping = TALLY_OFF, .nursery = cases[_i].nursery});
+    stage_node();
+    tl_pace *pace = stage.heap->pace;
+    pace->threadless = false; /* So no one does the work. */
+    tl_pace_add(stage_mutator(),
+                pace->slow_at - pace->pressure + cases[_i].beyond_slack - stage_mutator()->unreported);
+    tally_poll_slow(stage.a.m);
+    ck_assert_int_eq(stage_stat("wait_ns") > 0, cases[_i].waits);
+    stage_close();
+}
+END_TEST
+
+/* `a` answers with two stores and a root, and then hands over a store of the next epoch. `b` has not
+ * answered.
+ */
+START_TEST(a_collector_that_is_behind_applies_increments_while_it_waits_for_answers) {
+    stage_open((tally_config){0});
+    node *old = stage_node();
+    set(&stage.a, stage.hub, 0, old);
+    stage_settle();
+    uint64_t before = stage_stat("logged_updates");
+    stage.a.roots[0] = old;
+    set(&stage.a, stage.hub, 1, old);
+    set(&stage.a, stage.hub, 0, NULL);
+    epoch_ask();
+    epoch_answer(&stage.a);
+    set(&stage.a, stage.hub, 2, old);
+    tl_log_flush(stage_mutator());
+
+    tl_pace *pace = stage.heap->pace;
+    uint64_t pressure = pace->pressure;
+    pace->pressure = pace->slow_at + (unsigned)_i;
+    while (tl_collector_step(stage.c))
+        REQUIRE(stage.c->epochs.phase == TL_ASKING);
+    ck_assert_uint_eq(stage_stat("logged_updates") - before, _i ? 2 : 0);
+    ck_assert_uint_eq(tl_header_count(tl_header_of((tl_object *)old)), _i ? 2 : 1);
+
+    pace->pressure = pressure;
+    epoch_finish();
+    ck_assert_uint_eq(stage_collect(), 1);
+    stage_close();
+}
+END_TEST
+
 static void open_with_b_not_answering(void) {
     open_with_a_starved_collector();
     tally_blocking_end(stage.b.m);
@@ -281,6 +334,9 @@ Suite *test_suite(void) {
     tcase_add_test(tests, marking_is_hurried_less_when_the_collector_has_a_cpu);
     tcase_add_test(tests, trials_that_keep_giving_way_are_tried_less_often);
     tcase_add_loop_test(tests, a_thread_far_ahead_pays_for_a_burst_in_many_waits, 0, 2);
+    tcase_add_loop_test(tests, a_large_nursery_may_be_published_without_a_wait, 0, 5);
+    tcase_add_loop_test(tests, a_collector_that_is_behind_applies_increments_while_it_waits_for_answers, 0,
+                        2);
     suite_add_tcase(suite, tests);
     return suite;
 }

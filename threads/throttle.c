@@ -11,6 +11,9 @@
 #define WAIT_UNIT (32 * TL_KIB)
 #define RECHECK_NS TL_MS
 
+/* A nursery whose publication the usual slack has room for. */
+#define BURST_IN_SLACK TL_MIB
+
 static bool help(tally_heap *heap) {
     TL_ADD(heap->pace->offers, 1);
     return heap->pace->work(heap);
@@ -31,12 +34,21 @@ static bool is_excused(const tally_heap *heap) {
     return tl_pace_excused(heap->pace) && TL_READ(heap->registry->unanswered);
 }
 
+/* The heap's pressure, as it counts against this thread. One emptying may publish a whole nursery, so the
+ * levels are higher for a thread with a large one, or it would wait after each even if the collector keeps
+ * up.
+ */
+static uint64_t pressure_on(const tl_mutator *m) {
+    const tl_pace *pace = m->heap->pace;
+    uint64_t leeway = tl_min(tl_excess(m->nursery_bytes, BURST_IN_SLACK), TL_READ(pace->slack));
+    return tl_excess(TL_READ(pace->pressure), leeway);
+}
+
 /* How long the thread should make way for this much pressure. TL_FOREVER: until the collector catches up. */
-static uint64_t penalty(const tally_heap *heap, uint64_t debt) {
-    const tl_pace *pace = heap->pace;
-    uint64_t pressure = TL_READ(pace->pressure), slow_at = TL_READ(pace->slow_at),
-             stop_at = TL_READ(pace->stop_at);
-    if (pressure <= slow_at || !debt || is_excused(heap))
+static uint64_t penalty(const tl_mutator *m, uint64_t debt) {
+    const tl_pace *pace = m->heap->pace;
+    uint64_t pressure = pressure_on(m), slow_at = TL_READ(pace->slow_at), stop_at = TL_READ(pace->stop_at);
+    if (pressure <= slow_at || !debt || is_excused(m->heap))
         return 0;
     if (pressure >= stop_at)
         return TL_FOREVER;
@@ -45,8 +57,9 @@ static uint64_t penalty(const tally_heap *heap, uint64_t debt) {
     return tl_min(each * debt / WAIT_UNIT, tl_max(each, LONGEST_SHORT_WAIT / 4));
 }
 
-static bool is_far_ahead(const tl_pace *pace) {
-    return TL_READ(pace->pressure) > TL_READ(pace->slow_at) / 2 + TL_READ(pace->stop_at) / 2;
+static bool is_far_ahead(const tl_mutator *m) {
+    const tl_pace *pace = m->heap->pace;
+    return pressure_on(m) > TL_READ(pace->slow_at) / 2 + TL_READ(pace->stop_at) / 2;
 }
 
 static void make_way(tl_mutator *m, uint64_t debt, uint64_t start) {
@@ -54,7 +67,7 @@ static void make_way(tl_mutator *m, uint64_t debt, uint64_t start) {
     tl_enter_blocking(m);
     for (;;) {
         uint32_t progress = TL_ACQUIRE(pace->progress); /* Pairs with tl_pace_announce. */
-        uint64_t owed = tl_excess(penalty(m->heap, debt), tl_now() - start);
+        uint64_t owed = tl_excess(penalty(m, debt), tl_now() - start);
         if (!owed)
             break;
         /* Its CPU is free now, and the collector thread may be asleep, or waiting for a CPU elsewhere. */
@@ -77,15 +90,15 @@ void tl_throttle(tl_mutator *m) {
         tl_pace_request(heap);
     }
     bool helps = tl_pace_work_due(pace) && tl_pace_crowded(heap);
-    if (!helps && !penalty(heap, debt))
+    if (!helps && !penalty(m, debt))
         return;
     uint64_t start = tl_now();
     bool helped = helps && help(heap);
-    bool waits = penalty(heap, debt) > tl_now() - start;
+    bool waits = penalty(m, debt) > tl_now() - start;
     if (waits)
         make_way(m, debt, start);
     /* One wait cannot pay for a burst, such as a nursery's. Forgiving each would lead on to the long wait. */
-    if (waits && is_far_ahead(pace))
+    if (waits && is_far_ahead(m))
         m->debt += tl_excess(debt, WAIT_UNIT);
     if (helped || waits)
         tl_paused(m, waits ? NULL : "help", start);
