@@ -73,23 +73,56 @@ static void offer(tl_object *object, tl_object_fn *visit, void *context) {
         visit(object, header, context);
 }
 
+/* Takes up to a burst of the cells that the map points at, from *at on, and fetches their objects. */
+static size_t take_cells(const tl_block *block, size_t *at, tl_object **objects) {
+    const uint64_t any_suspect = TL_CELL_SUSPECT * UINT64_C(0x0101010101010101);
+    uint8_t *map = tl_block_map(block);
+    size_t count = 0, i = *at;
+    for (; i < block->cells && count + 8 <= TL_BURST; i += 8) {
+        if (!(TL_READ(*(uint64_t *)(void *)&map[i]) & any_suspect))
+            continue;
+        for (size_t cell = i; cell < tl_min(i + 8, block->cells); cell++) {
+            if (TL_READ(map[cell]) == TL_CELL_SUSPECT) {
+                TL_RELEASE(map[cell], TL_CELL_SHARED);
+                objects[count] = tl_block_object(block, cell);
+                tl_prefetch_header(objects[count++]);
+            }
+        }
+    }
+    *at = i;
+    return count;
+}
+
+static bool has_cells(const tl_block *block) {
+    return TL_ACQUIRE(block->state) != TL_BLOCK_EMPTY; /* STABLE BLOCKS */
+}
+
+/* A block's descriptor leads to the next, and to its map, so each is fetched a turn before it is needed. */
+static void fetch_block(const tl_block *block) {
+    const tl_block *next = block->next_with_suspects;
+    if (next) {
+        tally_fast_prefetch_to_write((uintptr_t)next);
+        __builtin_prefetch(&next->state);
+    }
+    for (size_t offset = 0, end = has_cells(block) ? block->cells : 0; offset < end; offset += TL_LINE)
+        __builtin_prefetch(tl_block_map(block) + offset);
+}
+
 size_t tl_suspects_take_block(tl_block **blocks, tl_object_fn *visit, void *context) {
     tl_block *block = *blocks;
     *blocks = block->next_with_suspects;
     block->has_suspects = false;
-    if (TL_ACQUIRE(block->state) == TL_BLOCK_EMPTY) /* STABLE BLOCKS */
+    if (*blocks)
+        fetch_block(*blocks);
+    if (!has_cells(block))
         return 1;
-    uint8_t *map = tl_block_map(block);
     size_t work = block->cells / 16U + 1;
-    for (size_t i = 0; i < block->cells; i++) {
-        const uint64_t any_suspect = TL_CELL_SUSPECT * UINT64_C(0x0101010101010101);
-        if (i % 8 == 0 && !(TL_READ(*(uint64_t *)(void *)&map[i]) & any_suspect)) {
-            i += 7;
-        } else if (TL_READ(map[i]) == TL_CELL_SUSPECT) {
-            TL_RELEASE(map[i], TL_CELL_SHARED);
-            offer(tl_block_object(block, i), visit, context);
-            work += 2;
-        }
+    for (size_t at = 0; at < block->cells;) {
+        tl_object *objects[TL_BURST];
+        size_t count = take_cells(block, &at, objects);
+        for (size_t i = 0; i < count; i++)
+            offer(objects[i], visit, context);
+        work += 2 * count;
     }
     return work;
 }
