@@ -27,13 +27,13 @@ typedef struct edge {
 
 typedef struct batch {
     tl_mutator *m;
-    tl_object *holder;         /* What it is being stored into, or NULL if a root holds it. */
-    const tl_object *replaced; /* What that store seems about to overwrite. */
-    tl_object **top;           /* Of the stack of members that are still to scan. It grows down. */
-    size_t more_edges;         /* Among the members, besides those by which they were found. */
-    bool cyclic;               /* One of those leads back to a scanned member, as one does in every cycle. */
-    size_t objects, bytes;     /* Shared so far. */
-    edge edges[BURST];         /* Those whose targets may be private, and are being fetched. */
+    tl_object *holder;       /* What it is being stored into, or NULL if a root holds it. */
+    const tally_slot *place; /* The slot of that store. It is read late, so that its miss is hidden. */
+    tl_object **top;         /* Of the stack of members that are still to scan. It grows down. */
+    size_t more_edges;       /* Among the members, besides those by which they were found. */
+    bool cyclic;             /* One of those leads back to a scanned member, as one does in every cycle. */
+    size_t objects, bytes;   /* Shared so far. */
+    edge edges[BURST];       /* Those whose targets may be private, and are being fetched. */
 } batch;
 
 /* What the scan of a member keeps in registers. */
@@ -56,7 +56,7 @@ TL_INLINE void count_again(batch *b, const tl_type *types, tl_object *target, tl
 }
 
 static __attribute__((noinline)) void log_edge_out(const batch *b, tl_object *source, tl_object *target) {
-    if (target == b->replaced)
+    if (b->place && target == tl_decode(&b->m->fast.tags, TL_READ(b->place->private_word)))
         tl_log_edge(b->m, source, TL_EDGE_INTERPOSED, b->holder, target);
     else
         tl_log_edge(b->m, source, b->holder ? 0 : TL_EDGE_FRESH, NULL, target);
@@ -245,12 +245,12 @@ TL_INLINE size_t share_members(tl_mutator *m, tl_object *const *member, tl_objec
 }
 
 size_t tl_batch_publish(tl_mutator *m, tl_object *object, tl_row rest, tl_object *holder,
-                        const tl_object *replaced) {
+                        const tally_slot *place) {
     tl_object **members = m->batch.items, **bottom = members + m->batch.capacity;
     batch b; /* An initializer would clear its edges. */
     b.m = m;
     b.holder = holder;
-    b.replaced = replaced;
+    b.place = place;
     b.more_edges = b.objects = b.bytes = 0;
     b.cyclic = false;
     b.top = bottom - 1;

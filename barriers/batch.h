@@ -39,8 +39,9 @@ TL_INLINE tl_header tl_first_header(const tl_mutator *m, const tl_object *object
 }
 
 /* For an object that is no leaf. If `rest` is not all zero, only those slots are still to be dealt with.
- * `holder` is what it is being stored into, or NULL if a root holds it. Returns the bytes published. */
+ * It is being stored into `place` in `holder`. Both are NULL if a root holds it. Returns the bytes published.
+ */
 size_t tl_batch_publish(tl_mutator *m, tl_object *object, tl_row rest, tl_object *holder,
-                        const tl_object *replaced);
+                        const tally_slot *place);
 
 #endif

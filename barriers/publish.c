@@ -22,8 +22,7 @@ void tl_publish_rest(tl_mutator *m, tl_object *object, tl_row rest, tl_object *s
     }
     const tl_buffer *buffer = m->buffer;
     void *const *entries = m->fast.log_next;
-    const tl_object *replaced = tl_decode(&m->fast.tags, TL_READ(slot->private_word));
-    tl_count_followers(m, source, tl_batch_publish(m, object, rest, source, replaced));
+    tl_count_followers(m, source, tl_batch_publish(m, object, rest, source, slot));
     if (m->buffer == buffer && m->fast.log_next > entries &&
         m->fast.log_next - entries <= MOST_NEIGHBOURS * TL_ENTRY_WORDS)
         tl_prefetch_neighbours(entries, m->fast.log_next, source);
