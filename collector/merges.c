@@ -136,11 +136,26 @@ static size_t add_plain_objects(tl_collector *c, tl_label label, tl_object *cons
     return added;
 }
 
-void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, size_t edges) {
+/* One that cannot pay for itself takes more memory than its members. So it is made only from spare credit,
+ * and pays in advance, or a growing heap would make any number. */
+static bool affords_tiny_region(tl_collector *c, const tl_object *member, size_t count) {
+    if (c->regions.credit < MOST_CREDIT / 4 * 3)
+        return false;
+    tl_regions_earn(c, tl_region_worth(count));
+    return pay_for_label(c, member);
+}
+
+static bool affords_region(tl_collector *c, tl_object *const *members, size_t count) {
+    if (tl_region_worth(count) < 0)
+        return affords_tiny_region(c, members[0], count);
     /* A heap that only grows frees nothing to pay for its merges. And with no credit, a program that comes to
      * make many regions is tried again. */
     tl_regions_earn(c, (int64_t)count * TL_MEMBER_CREDIT / 64);
-    if (c->regions.credit <= 0)
+    return c->regions.credit > 0;
+}
+
+void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, size_t edges) {
+    if (!affords_region(c, members, count))
         return;
     tl_header any = tl_any_bits(members, count);
     if (any & TL_LABELLED) {

@@ -1,9 +1,6 @@
 /* How regions shrink and die. */
 #include "collector/counts.h"
 
-/* A region's entry and array are misses of their own, so one with fewer members costs more than a search. */
-#define BREAK_EVEN 3
-
 /* How many members of each listed region are fetched ahead of its turn. */
 #define FETCHED_MEMBERS 64
 
@@ -138,7 +135,7 @@ static void free_region(tl_collector *c, tl_label label, tl_header any) {
     size_t bytes = free_cells(c->heap->space, members, live, any);
     free_cells(c->heap->space, members + live, size - live, any);
     tl_region_dissolve(c, label);
-    tl_regions_earn(c, 4 * ((int64_t)(live - doomed) - BREAK_EVEN) * TL_MEMBER_CREDIT);
+    tl_regions_earn(c, tl_region_worth(live - doomed));
     TL_BUMP(c, live_objects, -live);
     TL_BUMP(c, live_bytes, -bytes);
     TL_BUMP(c, freed_by_region, live - doomed);

@@ -105,6 +105,12 @@ void tl_region_edge(tl_collector *c, tl_object *source, tl_object *target, unsig
 void tl_regions_earn(tl_collector *c, int64_t credit);
 #define TL_MEMBER_CREDIT INT64_C(512) /* What it costs to put one object in a region, or to split it out. */
 
+/* The credit for freeing one. Its entry and its array are misses of their own, so with under three members it
+ * costs more than a search. */
+TL_INLINE int64_t tl_region_worth(size_t members) {
+    return 4 * ((int64_t)members - 3) * TL_MEMBER_CREDIT;
+}
+
 /* ---- regions.c ---- */
 
 void tl_region_decrement(tl_collector *c, tl_label label, tl_label from);

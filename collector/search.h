@@ -57,6 +57,9 @@ TL_INLINE bool tl_search_validated(const tl_collector *c) {
 size_t tl_trial_limit(const tl_collector *c);
 void tl_trial_begin(tl_collector *c);
 size_t tl_trial_step(tl_collector *c);
+
+/* While no trial runs: empties its lists, and gives back the room that they were not using. */
+void tl_trial_shrink(tl_collector *c);
 void tl_trial_lose_edge(tl_collector *c, tl_header member, tl_anchor key);
 
 void tl_verdict_shade(tl_collector *c, tl_member *member);

@@ -14,8 +14,12 @@
 
 #define MOST_ITEMS ((size_t)INT32_MAX - 1)
 #define SMALL_TRIAL 65536
-#define KEPT_ITEMS 4096
 #define FETCHED_SLOTS 8
+
+/* Between trials, their lists keep room for the last one, within these bounds. Fresh pages for each would add
+ * a fifth to its cost. */
+#define LEAST_KEPT 4096
+#define MOST_KEPT 131072
 
 /* After a trial gives way, this many searches do not begin with one, or twice as many as the last time. */
 #define SKIPPED_TRIALS 3U
@@ -204,9 +208,23 @@ static void finish_member(tl_collector *c, const tl_member *member) {
     }
 }
 
-static void end(tl_collector *c) {
+static size_t room_to_keep(const tl_trial *trial, size_t count) {
+    return trial->abandoned ? LEAST_KEPT : tl_max(LEAST_KEPT, tl_min(count, MOST_KEPT));
+}
+
+void tl_trial_shrink(tl_collector *c) {
     tl_trial *trial = &c->trial;
     tl_memory *memory = &c->heap->memory;
+    size_t members = room_to_keep(trial, trial->members.count),
+           edges = room_to_keep(trial, trial->edges.count);
+    trial->members.count = trial->edges.count = trial->losses.count = 0;
+    TL_SHRINK(memory, trial->members, members);
+    TL_SHRINK(memory, trial->edges, edges);
+    TL_SHRINK(memory, trial->losses, LEAST_KEPT);
+}
+
+static void end(tl_collector *c) {
+    tl_trial *trial = &c->trial;
     size_t visits = trial->members.count;
     bool gives_way = trial->abandoned && c->heap->options.marking && !c->holds_unknown;
     TL_BUMP(c, trial_visits, visits);
@@ -215,10 +233,7 @@ static void end(tl_collector *c) {
              trial->abandoned ? "was abandoned with" : "found", trial->dead);
     trial->phase = TL_TRIAL_NONE;
     c->search.shading = false;
-    trial->members.count = trial->edges.count = trial->losses.count = 0;
-    TL_SHRINK(memory, trial->members, KEPT_ITEMS);
-    TL_SHRINK(memory, trial->edges, KEPT_ITEMS);
-    TL_SHRINK(memory, trial->losses, KEPT_ITEMS);
+    tl_trial_shrink(c);
     if (gives_way) {
         trial->skips = SKIPPED_TRIALS << tl_min(trial->setbacks++, MOST_DOUBLINGS);
         tl_marking_begin(c);

@@ -25,6 +25,8 @@ void tl_trim_all(tl_collector *c) {
     tl_delayed_shrink(c);
     tl_regions_shrink(c);
     tl_notes_shrink(c);
+    if (!tl_search_running(c))
+        tl_trial_shrink(c);
     tl_map_shrink(&heap->memory, &c->holds);
     tl_map_shrink(&heap->memory, &c->spilled);
     TL_SHRINK(&heap->memory, c->reclaim.stack, KEPT_ITEMS);

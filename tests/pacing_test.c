@@ -46,6 +46,38 @@ START_TEST(only_regions_that_pay_go_on_being_made) {
 }
 END_TEST
 
+START_TEST(a_growing_heap_makes_few_regions_that_cannot_pay) {
+    enum { PAIRS = 100000 };
+    stage_open_paced((tally_config){0});
+    tally_slot *table = stage.a.roots[0] = stage_array(PAIRS);
+    for (size_t i = 0; i < PAIRS; i++)
+        tally_store(stage.a.m, table, &table[i], stage_ring(2));
+    ck_assert_uint_eq(stage_collect(), 2 * PAIRS + 1);
+    size_t tiny = stage.c->regions.live;
+    ck_assert_uint_gt(tiny, 1000);
+    ck_assert_uint_lt(tiny, PAIRS / 16);
+
+    set(&stage.a, stage.hub, 0, stage_ring(8));
+    stage_collect();
+    ck_assert_uint_eq(stage.c->regions.live, tiny + 1);
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_trial_leaves_room_for_one_like_it_until_a_trim) {
+    enum { NODES = 30000 };
+    stage_open_paced((tally_config){.regions = TALLY_OFF});
+    set(&stage.a, stage.hub, 0, stage_ring(NODES));
+    stage_collect();
+    set(&stage.a, stage.hub, 0, NULL);
+    ck_assert_uint_eq(stage_collect(), 0);
+    ck_assert_uint_ge(stage.c->trial.members.capacity, NODES);
+    tl_trim_all(stage.c);
+    ck_assert_uint_lt(stage.c->trial.members.capacity, NODES / 4);
+    stage_close();
+}
+END_TEST
+
 /* Some rings gain a node once they are shared, which takes a merge. */
 START_TEST(a_heap_that_only_grows_keeps_its_credit_for_regions) {
     enum { RINGS = 120000, SIZE = 32, MERGES_EVERY = 256 };
@@ -337,6 +369,8 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_large_nursery_may_be_published_without_a_wait, 0, 5);
     tcase_add_loop_test(tests, a_collector_that_is_behind_applies_increments_while_it_waits_for_answers, 0,
                         2);
+    tcase_add_test(tests, a_growing_heap_makes_few_regions_that_cannot_pay);
+    tcase_add_test(tests, a_trial_leaves_room_for_one_like_it_until_a_trim);
     suite_add_tcase(suite, tests);
     return suite;
 }
