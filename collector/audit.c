@@ -73,11 +73,11 @@ static void count_root(tl_object *object, int64_t amount, const char *holder, vo
 }
 
 static void count_delayed(audit *a, const tl_late *late) {
-    const tl_object *source = (const tl_object *)(late->source & (TL_BIT(TL_REPEAT_SHIFT) - 1));
+    const tl_object *source = (const tl_object *)(late->source & TL_SOURCE_MASK);
     if ((uintptr_t)source == TL_FROM_HOLD)
         return; /* The table of holds still has it. */
     count(a, late->target, (int64_t)(late->source >> TL_REPEAT_SHIFT) + 1,
-          a->c->heap->options.regions ? source : NULL);
+          source ? tl_late_stand_in(late) : NULL);
     tl_anchor key = source ? tl_key(source, a->c->colors) : TL_ANCHOR_LOST;
     if (tl_is_strong(tl_header_anchor(tl_header_of(late->target)), key))
         set_parent(a, late->target, SUPPORTED);

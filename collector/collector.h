@@ -39,21 +39,23 @@ typedef uint32_t tl_label; /* A region's number. 0: none. */
 /* ---- Epochs ---- */
 
 /* Decrements that wait. `source` is an object or one of these, with the number of repeats in its top
- * 16 bits. */
+ * 16 bits. An object may be flagged as one that SOURCES STAY does not keep. */
 enum { TL_FROM_ROOT, TL_FROM_HOLD };
+#define TL_UNKEPT ((uintptr_t)1)
 #define TL_REPEAT_SHIFT 48
+#define TL_SOURCE_MASK (TL_BIT(TL_REPEAT_SHIFT) - 1)
 
 typedef struct tl_late {
     uintptr_t source;
     tl_object *target;
 } tl_late;
 
-/* The decrements logged in one epoch, and a filter that holds their sources. */
+/* The decrements logged in one epoch, and a filter that holds their kept sources. */
 #define TL_SOURCE_BITS 19
 typedef struct tl_delayed {
     TL_VECTOR(tl_late) decrements;
     uint64_t *sources;
-    bool has_sources;
+    bool has_sources, has_unkept;
 } tl_delayed;
 
 /* The epoch whose decrements are due, the one being applied, and the next, from threads that
@@ -368,6 +370,11 @@ TL_INLINE tl_delayed *tl_delayed_of(tl_collector *c, uint64_t epoch) {
     return &c->epochs.delayed[epoch % TL_EPOCHS_IN_FLIGHT];
 }
 
+/* For the decrement of an edge: the object whose label says which region it came from. */
+TL_INLINE const tl_object *tl_late_stand_in(const tl_late *late) {
+    return late->source & TL_UNKEPT ? late->target : (const tl_object *)(late->source & TL_SOURCE_MASK);
+}
+
 /* A source's bit in a filter. Neighbours, which tend to die together, have theirs in the same cache line. */
 TL_INLINE size_t tl_source_bit(const void *source) {
     uintptr_t place = (uintptr_t)source / 16;
@@ -375,7 +382,8 @@ TL_INLINE size_t tl_source_bit(const void *source) {
            TL_BIT(TL_SOURCE_BITS);
 }
 
-/* Whether a decrement from this dead object may still be waiting. Any such was logged in the last epoch. */
+/* Whether a decrement that reads this dead object may still be waiting. Any such was logged in the last
+ * epoch. */
 TL_INLINE bool tl_is_pending_source(const tl_collector *c, const tl_object *object) {
     size_t bit = tl_source_bit(object);
     return c->epochs.pending_sources && c->epochs.pending_sources[bit / 64] & TL_BIT(bit % 64);

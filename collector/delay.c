@@ -1,16 +1,19 @@
 /* The decrements that wait for the next epoch's increments. See ZERO IS FINAL.
  *
  * SOURCES STAY. A region classifies a decrement when it is applied, by the label that its source has then. So
- * a source that is freed meanwhile keeps its cell, and its label, until its decrements are in. */
+ * a source that is freed meanwhile keeps its cell, and its label, until its decrements are in.
+ *
+ * That adds to the cost of each update, so while regions do not pay, sources are left unkept. Such a source
+ * is never read. Its edge is taken to be inside whatever region the target is in by then, which NEVER TOO LOW
+ * allows, and every dead region waits for it as for any from inside. */
 #include "collector/burst.h"
 #include "collector/fetching.h"
 
-#define SOURCE_MASK (TL_BIT(TL_REPEAT_SHIFT) - 1)
 #define MOST_REPEATS (UINTPTR_MAX >> TL_REPEAT_SHIFT)
 #define KEPT_DECREMENTS 4096
 
 static bool repeat(tl_late *late, uintptr_t source, const tl_object *target) {
-    if (late->target != target || (late->source & SOURCE_MASK) != source ||
+    if (late->target != target || (late->source & TL_SOURCE_MASK) != source ||
         late->source >> TL_REPEAT_SHIFT == MOST_REPEATS)
         return false;
     late->source += TL_BIT(TL_REPEAT_SHIFT);
@@ -36,12 +39,17 @@ static bool grow(tl_collector *c, tl_delayed *delayed, size_t more) {
     return !c->epochs.cramped;
 }
 
-static void append(tl_delayed *delayed, const tl_late *lates, size_t count) {
-    memcpy(delayed->decrements.items + delayed->decrements.count, lates, count * sizeof *lates);
-    delayed->decrements.count += count;
-    uint64_t *sources = delayed->sources;
-    if (!sources || lates->source <= TL_FROM_HOLD)
+static uintptr_t source_flag(const tl_collector *c) {
+    return c->regions.live && c->regions.credit > 0 ? 0 : TL_UNKEPT;
+}
+
+/* For decrements whose sources are objects, and that have just been added. */
+static void note_sources(tl_delayed *delayed, const tl_late *lates, size_t count) {
+    if (lates->source & TL_UNKEPT) {
+        delayed->has_unkept = true;
         return;
+    }
+    uint64_t *sources = delayed->sources;
     delayed->has_sources = true;
     for (size_t i = 0; i < count; i++) {
         size_t bit = tl_source_bit((const void *)lates[i].source);
@@ -51,7 +59,9 @@ static void append(tl_delayed *delayed, const tl_late *lates, size_t count) {
 
 void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *target) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
-    if (TL_UNLIKELY(c->crippled || (c->epochs.merging && merge(c, delayed, source, target))))
+    bool is_edge = source > TL_FROM_HOLD;
+    tl_late late = {is_edge ? source | source_flag(c) : source, target};
+    if (TL_UNLIKELY(c->crippled || (c->epochs.merging && merge(c, delayed, late.source, target))))
         return;
     if (!grow(c, delayed, 1)) {
         /* The count stays too high. That frees nothing early, and marking frees the object in the end. */
@@ -60,24 +70,38 @@ void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *targ
             tl_hold_forget(c, target);
         return;
     }
-    append(delayed, &(tl_late){source, target}, 1);
+    delayed->decrements.items[delayed->decrements.count++] = late;
+    if (is_edge)
+        note_sources(delayed, &late, 1);
+}
+
+static void append(tl_delayed *delayed, const tl_late *lates, size_t count, uintptr_t flag) {
+    tl_late *added = delayed->decrements.items + delayed->decrements.count;
+    delayed->decrements.count += count;
+    for (size_t i = 0; i < count; i++)
+        added[i] = (tl_late){lates[i].source | flag, lates[i].target};
+    note_sources(delayed, added, count);
 }
 
 void tl_delay_each(tl_collector *c, uint64_t epoch, const tl_late *lates, size_t count) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
     if (count && !c->crippled && !c->epochs.merging && grow(c, delayed, count)) {
-        append(delayed, lates, count);
+        append(delayed, lates, count, source_flag(c));
         return;
     }
     for (size_t i = 0; i < count; i++)
         tl_delay(c, epoch, lates[i].source, lates[i].target);
 }
 
-static void apply(tl_collector *c, uintptr_t source, tl_object *target) {
+static void apply(tl_collector *c, const tl_late *late) {
+    uintptr_t source = late->source & TL_SOURCE_MASK;
+    tl_object *target = late->target;
     if (source > TL_FROM_HOLD) {
-        const tl_object *from = (const tl_object *)source;
+        const tl_object *from = tl_late_stand_in(late);
         tl_label label = tl_header_of(target) & TL_LABELLED ? tl_label_of(from, tl_header_of(from)) : 0;
-        tl_decrement(c, target, tl_key(from, c->colors), label);
+        if (source & TL_UNKEPT && !TL_RULE(UNKEPT_INSIDE))
+            label = 0;
+        tl_decrement(c, target, tl_key((const tl_object *)source, c->colors), label);
     } else if (source == TL_FROM_HOLD) {
         tl_unhold(c, target);
     } else {
@@ -112,7 +136,7 @@ static void decrement_burst(tl_collector *c, const tl_late *late, const tl_late 
             fetch_targets(late + TL_FETCH_LEAD, TL_FETCH_GROUP);
         for (const tl_late *stop = end - late < TL_FETCH_GROUP ? end : late + TL_FETCH_GROUP; late < stop;
              late++) {
-            bool is_one_edge = late->source > TL_FROM_HOLD && late->source <= SOURCE_MASK;
+            bool is_one_edge = late->source > TL_FROM_HOLD && late->source <= TL_SOURCE_MASK;
             if (TL_UNLIKELY(!is_one_edge) ||
                 !tl_burst_decrement(c, &burst, late->target, tl_key_of_loss((const tl_object *)late->source)))
                 *left++ = late;
@@ -123,7 +147,7 @@ static void decrement_burst(tl_collector *c, const tl_late *late, const tl_late 
         fetch_regions(c, lefts, (size_t)(left - lefts));
     for (const tl_late **at = lefts; at < left; at++)
         for (uintptr_t times = ((*at)->source >> TL_REPEAT_SHIFT) + 1; times; times--)
-            apply(c, (*at)->source & SOURCE_MASK, (*at)->target);
+            apply(c, *at);
 }
 
 bool tl_delayed_step(tl_collector *c, uint64_t epoch) {
@@ -139,7 +163,7 @@ bool tl_delayed_step(tl_collector *c, uint64_t epoch) {
     c->epochs.cursor = delayed->decrements.count = 0;
     if (delayed->has_sources)
         memset(delayed->sources, 0, TL_BIT(TL_SOURCE_BITS) / 8);
-    delayed->has_sources = false;
+    delayed->has_sources = delayed->has_unkept = false;
     /* The next epoch takes over this room, so that as a rule only two of the three lists are large. */
     tl_delayed *next = tl_delayed_of(c, c->epochs.applied + 1);
     if (!next->decrements.count) {

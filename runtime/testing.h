@@ -18,6 +18,8 @@ typedef enum tl_rule {
     TL_RULE_SPLIT_KEEP,     /* A provisional region does not take off decrements from inside. */
     TL_RULE_SPLIT_VALIDATE, /* A provisional region is not freed. */
     TL_RULE_REGION_WAIT,    /* A dead region waits for the decrements from inside it. */
+    TL_RULE_UNKEPT_WAIT,    /* It takes one with an unkept source to be such. */
+    TL_RULE_UNKEPT_INSIDE,  /* So does its count. */
     TL_RULE_REGION_KEEP,    /* A freed source stays in its region. */
     TL_RULE_REGION_RELABEL, /* A merge moves freed members too. */
     TL_RULE_WEAK_STAMP,     /* A recent weak read keeps its target. */

@@ -198,11 +198,19 @@ START_TEST(leaves_of_a_dead_cycle_are_credited_to_the_marking) {
 }
 END_TEST
 
-/* SOURCES STAY, in a table and in a list. */
-START_TEST(freed_sources_keep_their_cells_until_their_decrements_are_in) {
+/* A loop of one node is a region, and nothing else can join one. */
+static void open_with_regions(size_t regions) {
     open_unpoisoned((tally_config){.region_cap = 1});
+    if (regions)
+        set(&stage.a, stage.hub, 2, stage_ring(1));
+}
+
+/* SOURCES STAY, in a table and in a list, but only while there is a region. */
+START_TEST(freed_sources_keep_their_cells_until_their_decrements_are_in) {
+    size_t regions = (size_t)_i / 2;
+    open_with_regions(regions);
     node *sources[COUNT];
-    tally_slot *table = _i ? NULL : stage_array(COUNT);
+    tally_slot *table = _i % 2 ? NULL : stage_array(COUNT);
     if (table) {
         set(&stage.a, stage.hub, 0, table);
         fill_with_nodes(table, COUNT, 1);
@@ -223,11 +231,11 @@ START_TEST(freed_sources_keep_their_cells_until_their_decrements_are_in) {
     drop_all(table, COUNT, table);
     epoch_finish();
     run_epochs(1);
-    ck_assert_uint_eq(stage.c->epochs.in_limbo, COUNT);
-    ck_assert_uint_eq(cells_in_use(sources, COUNT), COUNT);
+    ck_assert_uint_eq(stage.c->epochs.in_limbo, regions * COUNT);
+    ck_assert_uint_eq(cells_in_use(sources, COUNT), regions * COUNT);
     stage_settle();
     ck_assert_uint_eq(cells_in_use(sources, COUNT), 0);
-    ck_assert_uint_eq(stage_collect(), !!table);
+    ck_assert_uint_eq(stage_collect(), regions + !!table);
     stage_close();
 }
 END_TEST
@@ -246,7 +254,7 @@ static void visit_vector(void *object, size_t bytes, tally_slot_fn *visit, void 
 
 /* The same for one, or for many, that have no slots by the time that they die. */
 START_TEST(so_do_sources_whose_visitors_now_report_nothing) {
-    open_unpoisoned((tally_config){.region_cap = 1});
+    open_with_regions(1);
     tally_type type = tally_type_register(stage.heap, &(tally_type_spec){.visitor = visit_vector});
     size_t count = _i ? 1 : COUNT;
     node *sources[COUNT];
@@ -273,7 +281,7 @@ START_TEST(so_do_sources_whose_visitors_now_report_nothing) {
     ck_assert_uint_eq(cells_in_use(sources, count), count);
     stage_settle();
     ck_assert_uint_eq(cells_in_use(sources, count), 0);
-    ck_assert_uint_eq(stage_collect(), 1);
+    ck_assert_uint_eq(stage_collect(), 2);
     stage_close();
 }
 END_TEST
@@ -288,7 +296,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_list_frees_its_payloads_and_suspects_those_that_live_on);
     tcase_add_test(tests, leaves_die_with_their_last_holders);
     tcase_add_test(tests, leaves_of_a_dead_cycle_are_credited_to_the_marking);
-    tcase_add_loop_test(tests, freed_sources_keep_their_cells_until_their_decrements_are_in, 0, 2);
+    tcase_add_loop_test(tests, freed_sources_keep_their_cells_until_their_decrements_are_in, 0, 4);
     tcase_add_loop_test(tests, so_do_sources_whose_visitors_now_report_nothing, 0, 2);
     suite_add_tcase(suite, tests);
     return suite;

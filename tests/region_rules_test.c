@@ -22,14 +22,19 @@ static node *ring_with_tail(void) {
 }
 
 /* In one epoch the object in a slot of the hub loses that edge. In the next, a thread that had picked it up
- * cuts the object's own edge. So it is dead an epoch before the decrement from it is due. */
-static void die_with_a_decrement_waiting(size_t slot) {
+ * cuts the object's own edge. Only the first of the two is run. */
+static void drop_and_then_cut(size_t slot) {
     epoch_ask();
     epoch_answer(&stage.a);
     node *dying = get(stage.hub, slot);
     set(&stage.b, stage.hub, slot, NULL);
     set(&stage.a, dying, 0, NULL);
     epoch_finish();
+}
+
+/* So it is dead an epoch before the decrement from it is due. */
+static void die_with_a_decrement_waiting(size_t slot) {
+    drop_and_then_cut(slot);
     run_epochs(1);
 }
 
@@ -68,6 +73,27 @@ static void region_dies_with_a_decrement_inside(void) {
     REQUIRE(stage_stat("live_objects") == 1);
 }
 
+/* The same, where regions have just run out of credit. */
+static void region_dies_with_an_unkept_decrement_inside(void) {
+    set(&stage.a, stage.hub, 0, stage_ring(2));
+    stage_settle();
+    drop_and_then_cut(0);
+    stage.c->regions.credit = 0;
+    stage_settle();
+    REQUIRE(stage_stat("live_objects") == 1);
+}
+
+/* The ring's second node loses its edge to the first, which the hub still holds. */
+static void an_unkept_decrement_comes_from_inside(void) {
+    node *ring = stage_ring(2);
+    set(&stage.a, stage.hub, 0, ring);
+    stage_settle();
+    set(&stage.a, get(ring, 0), 0, NULL);
+    stage.c->regions.credit = 0;
+    stage_settle();
+    require_whole(ring);
+}
+
 static void freed_member_has_a_decrement_waiting(void) {
     node *ring = ring_with_tail();
     die_with_a_decrement_waiting(1);
@@ -96,6 +122,8 @@ static const rule_case cases[] = {
     {.rule = TL_RULE_SPLIT_VALIDATE, .play = split_reads_an_edge_early},
     {.rule = TL_RULE_SPLIT_KEEP, .play = member_dies_during_a_split},
     {.rule = TL_RULE_REGION_WAIT, .play = region_dies_with_a_decrement_inside},
+    {.rule = TL_RULE_UNKEPT_WAIT, .play = region_dies_with_an_unkept_decrement_inside},
+    {.rule = TL_RULE_UNKEPT_INSIDE, .play = an_unkept_decrement_comes_from_inside},
     {.rule = TL_RULE_REGION_KEEP, .play = freed_member_has_a_decrement_waiting},
     {.rule = TL_RULE_REGION_RELABEL, .play = merge_meets_a_freed_member},
 };

@@ -3,13 +3,14 @@
 #include "settings.pml"
 
 #define SIZES(X) X(objects) X(born) X(heap) X(joined) X(weaks) X(stores) X(roots) X(sleeps) X(reads) X(splits)
-#define PARTS(X) X(trials) X(marking) X(steele) X(regions) X(uncapped) X(early) X(lazy) X(handovers) X(new_weaks)
+#define PARTS(X) X(trials) X(marking) X(steele) X(regions) X(uncapped) X(unkept) X(early) X(lazy) \
+    X(handovers) X(new_weaks)
 #define EPOCH_RULES(X) X(no_delay) X(no_root_lag) X(no_standing) X(no_touch)
 #define PUBLICATION_RULES(X) X(no_birth_count) X(no_batch_counts) X(no_batch_log)
 #define SEARCH_RULES(X) X(no_shade) X(no_root_shade) X(no_validate) X(no_inner) X(no_rescan) X(no_repeat)
 #define MARKING_RULES(X) X(no_everyone) X(no_black_birth) X(no_counted_shade)
 #define REGION_RULES(X) X(no_region_wait) X(no_region_keep) X(no_region_relabel) X(no_region_pin) \
-    X(no_limbo) X(no_form_sum)
+    X(no_limbo) X(no_form_sum) X(no_unkept_wait) X(no_unkept_inside)
 #define SPLIT_RULES(X) X(no_split_inside) X(no_split_keep) X(no_split_validate) X(no_merge_provisional)
 #define WEAK_RULES(X) X(no_weak_stamp) X(no_weak_veto) X(no_stamp_exchange) X(no_spoil) X(no_late_shade)
 #define WITNESSES(X) \
@@ -101,7 +102,8 @@ end:
             PICK(a, APPLICABLE);
             if :: regions -> b = 1 :: !uncapped fi;
             if :: steele && SHADING && search != DECIDE && phase == INCREMENTING -> c = 1 :: true fi;
-            d_step { apply(a, b, c) }
+            if :: unkept -> d = 1 :: true fi;
+            d_step { apply(a, b, c, d); d = 0 }
         :: early && IS_FREE && EARLY_REPORTS -> PICK(a, EARLY_REPORTS); d_step { count_report(a) }
         :: d_step { phase == INCREMENTING && !due[0] && !due[1] -> end_epoch() }
         :: lazy && IS_FREE && HAS_CHORE -> d = 1

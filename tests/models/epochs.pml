@@ -39,7 +39,7 @@ inline gather() {
 hidden byte ahead_by;
 
 /* The oldest entry of a thread. A buffer can end anywhere, so the threads' entries interleave in any way. */
-inline apply(t, affordable, rescans) {
+inline apply(t, affordable, rescans, drops_source) {
     ahead_by = (HAS(answered, t) && !due[t] -> 2 : 1);
     WHEN(due[t]) due[t]-- END;
     logs[t]?entry;
@@ -60,7 +60,7 @@ inline apply(t, affordable, rescans) {
             WHEN(regions) region_edge(source, target, (FIELD(entry, 0) == COUNTED_EDGE), affordable) END;
             WHEN(SHADING) search_edge(source, target, (FIELD(entry, 0) == COUNTED_EDGE), rescans) END
         END;
-        WHEN(FIELD(entry, 2)) delay((ahead_by - no_delay), source, FIELD(entry, 2)) END
+        WHEN(FIELD(entry, 2)) delay((ahead_by - no_delay), (drops_source -> UNKEPT : source), FIELD(entry, 2)) END
     fi
 }
 
@@ -73,6 +73,7 @@ inline end_epoch() {
     }
     do
     :: late[0]?source, target ->
+        WHEN(source == UNKEPT) source = (no_unkept_inside -> 0 : target) END;
         assert(!(label[target] && HAS(released, source))); /* SOURCES STAY */
         decrement(target, label[source])
     :: empty(late[0]) -> break

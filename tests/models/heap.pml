@@ -45,6 +45,7 @@ chan logs[2] = [10] of { byte };
 
 /* Decrements that wait, as (source, target): those of the last epoch applied, and of the two after it. */
 chan late[3] = [8] of { byte, byte };
+#define UNKEPT 4 /* In place of a source. */
 #define IS_PENDING_SOURCE(o) (late[0]??[eval(o), _] -> 1 : 0)
 
 /* The collector. While it is busy with a split or a verdict it does nothing else, but threads run on. */

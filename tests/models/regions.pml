@@ -85,7 +85,7 @@ inline tidy(object) {
 
 inline attend_dead(l) {
     group = MEMBERS_OF(l);
-    WHEN(group & PENDING_SOURCES && !waited[l] && !no_region_wait)
+    WHEN((group & PENDING_SOURCES || (IS_PENDING_SOURCE(UNKEPT) && !no_unkept_wait)) && !waited[l] && !no_region_wait)
         waited[l] = 1
     OTHERWISE
         printf("the region of %d is freed\n", l);
