@@ -146,6 +146,7 @@ typedef struct tl_suspects {
     size_t count;
     tl_block *blocks; /* Their maps say which cells to look at. */
     tl_link large;
+    bool unmapped; /* Some may be in no map, and only a walk of the heap finds those. */
 } tl_suspects;
 
 typedef enum tl_trial_phase {
@@ -184,6 +185,8 @@ typedef struct tl_trial {
     TL_VECTOR(uint32_t) edges;        /* Member numbers, in the order of their sources. */
     TL_VECTOR(tl_member_loss) losses; /* Edges into members that went while it ran. */
     tl_block *blocks;                 /* Of suspects, still to gather. */
+    bool walks;                       /* It has still to look for unmapped ones. */
+    tl_walk walk;
     size_t limit, next, dead;
     uint64_t validated; /* The last epoch that validated it. */
     unsigned pass;

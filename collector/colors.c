@@ -1,5 +1,10 @@
 #include "collector/colors.h"
 
+/* Only a trial looks for the suspects, so they need no place in a map while the next search is a marking. */
+static bool needs_maps(const tl_collector *c) {
+    return !c->trial.skips || c->trial.phase != TL_TRIAL_NONE;
+}
+
 tl_header tl_suspect(tl_collector *c, tl_object *object, tl_header header) {
     if (header & (TL_QUEUED | TL_DOOMED) || !tl_may_cycle(c->types, header))
         return header;
@@ -12,6 +17,8 @@ tl_header tl_suspect(tl_collector *c, tl_object *object, tl_header header) {
         tl_link *link = &tl_large_of(object)->suspect_link;
         tl_list_remove(link);
         tl_list_push_back(&suspects->large, link);
+    } else if (!needs_maps(c)) {
+        suspects->unmapped = true;
     } else {
         /* The queue lives in the blocks' maps. So it needs no memory, and a suspect can be freed at once. */
         tl_block *block = tl_block_of(object);
@@ -35,9 +42,10 @@ void tl_suspect_each(tl_collector *c, tl_object **objects, size_t count) {
         bool lives = tl_header_count(header), may_cycle = tl_may_cycle(c->types, header);
         kept += !(header & TL_DOOMED) & lives & may_cycle;
     }
-    for (size_t i = 0; i < kept; i++)
+    size_t mapped = needs_maps(c) ? kept : 0;
+    for (size_t i = 0; i < mapped; i++)
         __builtin_prefetch(tl_block_of(objects[i]));
-    for (size_t i = 0; i < kept; i++)
+    for (size_t i = 0; i < mapped; i++)
         tally_fast_prefetch_to_write((uintptr_t)tl_map_byte(tl_block_of(objects[i]), objects[i]));
     for (size_t i = 0; i < kept; i++)
         tl_set_header(objects[i], tl_suspect(c, objects[i], tl_header_of(objects[i])));
@@ -139,6 +147,7 @@ void tl_suspects_take_large(tl_collector *c, tl_object_fn *visit, void *context)
 }
 
 void tl_suspects_tidy(tl_collector *c) {
+    c->suspects.unmapped &= c->suspects.count != 0;
     for (; !c->suspects.count && c->suspects.blocks;
          c->suspects.blocks = c->suspects.blocks->next_with_suspects)
         c->suspects.blocks->has_suspects = false;

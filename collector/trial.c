@@ -58,6 +58,11 @@ static void visit_suspect(tl_object *object, tl_header header, void *context) {
         tl_set_header(object, tl_suspect(c, object, tl_unsuspect(c, header)));
 }
 
+static void visit_if_suspect(tl_object *object, tl_header header, void *context) {
+    if (header & TL_QUEUED)
+        visit_suspect(object, header, context);
+}
+
 /* In an exhaustive trial, only what is known to be alive, or can lead nowhere, is left out. */
 static void visit_any(tl_collector *c, tl_object *object) {
     tl_header header = tl_header_of(object);
@@ -93,6 +98,10 @@ void tl_trial_begin(tl_collector *c) {
     trial->next = trial->dead = 0;
     trial->blocks = c->suspects.blocks;
     c->suspects.blocks = NULL;
+    trial->walks = c->suspects.unmapped;
+    c->suspects.unmapped = false;
+    if (trial->walks)
+        tl_walk_begin(c->heap->space, &trial->walk);
     TL_BUMP(c, trials, 1);
     tl_suspects_take_large(c, visit_suspect, c);
     if (trial->exhaustive)
@@ -104,6 +113,20 @@ static void enter(tl_trial *trial, tl_trial_phase phase) {
     trial->next = 0;
     trial->pass = 0;
     trial->cursor.object = NULL;
+}
+
+static size_t gather(tl_collector *c) {
+    tl_trial *trial = &c->trial;
+    if (trial->walks) {
+        trial->walks = tl_walk_slice(c->heap->space, &trial->walk, TL_SLICE, visit_if_suspect, c);
+        return TL_SLICE;
+    }
+    size_t work = 1;
+    while (trial->blocks && work < TL_SLICE)
+        work += tl_suspects_take_block(&trial->blocks, visit_suspect, c);
+    if (!trial->blocks)
+        enter(trial, trial->members.count ? TL_TRIAL_GROW : TL_TRIAL_FINISH);
+    return work;
 }
 
 typedef struct scanning {
@@ -266,10 +289,7 @@ size_t tl_trial_step(tl_collector *c) {
     size_t work = 1;
     switch (trial->phase) {
     case TL_TRIAL_GATHER:
-        while (trial->blocks && work < TL_SLICE)
-            work += tl_suspects_take_block(&trial->blocks, visit_suspect, c);
-        if (!trial->blocks)
-            enter(trial, trial->members.count ? TL_TRIAL_GROW : TL_TRIAL_FINISH);
+        work = gather(c);
         break;
     case TL_TRIAL_GROW:
         if (read_members(c, &work, grow_through) || trial->abandoned)

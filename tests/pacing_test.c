@@ -208,6 +208,24 @@ START_TEST(trials_that_keep_giving_way_are_tried_less_often) {
 }
 END_TEST
 
+START_TEST(a_trial_finds_the_suspects_that_were_left_for_a_marking) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    node *ring = stage_ring(3);
+    set(&stage.a, stage.hub, 0, ring);
+    stage_settle();
+    stage.c->trial.skips = 1;
+    set(&stage.a, stage.hub, 0, NULL);
+    stage_settle();
+    ck_assert_uint_eq(stage.c->suspects.count, 1);
+    ck_assert_ptr_null(stage.c->suspects.blocks);
+    tl_trim_all(stage.c);
+    stage.c->trial.skips = 0;
+    ck_assert_uint_eq(stage_collect(), 0);
+    ck_assert_uint_eq(stage_stat("freed_by_trial"), 3);
+    stage_close();
+}
+END_TEST
+
 static bool (*real_work)(tally_heap *heap);
 
 /* A collector that gets a CPU only when a mutator gives one up. */
@@ -371,6 +389,7 @@ Suite *test_suite(void) {
                         2);
     tcase_add_test(tests, a_growing_heap_makes_few_regions_that_cannot_pay);
     tcase_add_test(tests, a_trial_leaves_room_for_one_like_it_until_a_trim);
+    tcase_add_test(tests, a_trial_finds_the_suspects_that_were_left_for_a_marking);
     suite_add_tcase(suite, tests);
     return suite;
 }
