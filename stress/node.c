@@ -45,6 +45,15 @@ static void visit_slots(void *object, size_t bytes, tally_slot_fn *visit, void *
         visit((tally_slot *)&n->words[2 * i], context);
 }
 
+/* As in a vector or a variant, slots come and go. One is reported only while it has a value or is locked. */
+static void visit_used_slots(void *object, size_t bytes, tally_slot_fn *visit, void *context) {
+    (void)bytes;
+    node *n = object;
+    for (uint32_t i = 0; i < n->slots; i++)
+        if (__atomic_load_n(shadow_of(n, i), __ATOMIC_RELAXED))
+            visit(node_slot(n, i), context);
+}
+
 /* A visitor is the only code of ours that the collector runs in the middle of a search. One that lingers lets
  * mutators change a graph that is half read, even if that graph is tiny. */
 static void visit_slowly(void *object, size_t bytes, tally_slot_fn *visit, void *context) {
@@ -68,6 +77,7 @@ void node_types_register(node_types *types, tally_heap *heap) {
             world_register(heap, (tally_type_spec){.name = "map", .offsets = offsets, .offset_count = slots});
     }
     types->visitor = world_register(heap, (tally_type_spec){.name = "visited", .visitor = visit_slots});
+    types->sparse = world_register(heap, (tally_type_spec){.name = "sparse", .visitor = visit_used_slots});
     types->slow = world_register(heap, (tally_type_spec){.name = "slow", .visitor = visit_slowly});
     types->racy = world_register(
         heap, (tally_type_spec){.name = "racy", .slots = TALLY_ALL_SLOTS, .slots_offset = HEAD});
@@ -129,7 +139,7 @@ node *node_try_new(worker *w, node_spec spec) {
         return allocate(w, &spec, BY_VISITOR, types->slow);
     layout l = w->plan->mixed_layouts ? (layout)roll(&w->dice, RACY) : IN_A_ROW;
     if (l == BY_VISITOR || spec.slots > MAX_TYPED_SLOTS)
-        return allocate(w, &spec, BY_VISITOR, types->visitor);
+        return allocate(w, &spec, BY_VISITOR, one_in(&w->dice, 2) ? types->visitor : types->sparse);
     return allocate(w, &spec, l, (l == BY_MAP ? types->map : types->row)[spec.slots]);
 }
 

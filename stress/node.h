@@ -2,8 +2,8 @@
  *
  * A node has a serial number that no other has, and a canary at each end that hashes it with its address.
  * Beside each slot is a shadow: the serial number of what was last stored there. The shadows form a second
- * graph, which the collector never reads. So a cell that is poisoned or overrun breaks a canary, and one that
- * is reused, or whose slots are cleared, disagrees with a shadow.
+ * graph, which the collector never follows. So a cell that is poisoned or overrun breaks a canary, and one
+ * that is reused, or whose slots are cleared, disagrees with a shadow.
  *
  * A racy node has no shadows, so that threads can race on its slots with no lock. It has a seal instead: a
  * last slot that is never written again, which a collector clears or frees along with the node. */
@@ -46,7 +46,7 @@ typedef struct memo {
 } memo;
 
 typedef struct node_types {
-    tally_type row[MAX_TYPED_SLOTS + 1], map[MAX_TYPED_SLOTS + 1], visitor, slow, racy;
+    tally_type row[MAX_TYPED_SLOTS + 1], map[MAX_TYPED_SLOTS + 1], visitor, sparse, slow, racy;
 } node_types;
 
 void node_types_register(node_types *types, tally_heap *heap);
