@@ -13,8 +13,7 @@ typedef struct tl_burst {
 } tl_burst;
 
 #define TL_BURST_BITS                                                                                        \
-    (TL_SHARED | TL_SPECIAL | TL_SPILLED | TL_MEMBER | TL_LABELLED | TL_FREED | TL_PINNED | TL_NOTED |       \
-     TL_LARGE)
+    (TL_SHARED | TL_SPECIAL | TL_MEMBER | TL_LABELLED | TL_FREED | TL_PINNED | TL_NOTED | TL_LARGE)
 
 /* With no room on the work list, the burst takes nothing. */
 TL_INLINE tl_burst tl_burst_begin(tl_collector *c, tl_object **lost) {
@@ -35,8 +34,8 @@ TL_INLINE bool tl_burst_decrement(tl_collector *c, tl_burst *burst, tl_object *o
         burst->lost += strong & ~(header / TL_QUEUED);
         return true;
     }
-    if (TL_UNLIKELY((header & (TL_ONE | TL_QUEUED)) != TL_ONE)) {
-        if (!(header & TL_ONE))
+    if (TL_UNLIKELY((header & (TL_ONE | TL_SPILLED | TL_QUEUED)) != TL_ONE)) {
+        if ((header & (TL_ONE | TL_SPILLED)) != TL_ONE)
             return false;
         header = tl_unsuspect(c, header);
     }

@@ -117,7 +117,8 @@ TL_INLINE size_t flush_edges(tl_collector *c, frees *freed) {
     const tl_dropped *lefts[TL_BURST], **left = lefts;
     tl_object *lost[TL_BURST], *leaves[TL_BURST], **leaf = leaves;
     tl_burst burst = tl_burst_begin(c, lost);
-    const tl_header unusual = UNUSUAL_BITS, telling = TL_BURST_BITS | unusual | TL_QUEUED | TL_COUNT_MASK;
+    const tl_header unusual = UNUSUAL_BITS,
+                    telling = TL_BURST_BITS | unusual | TL_QUEUED | TL_SPILLED | TL_COUNT_MASK;
     const tl_header last_edge = TL_SHARED | TL_ONE | usual_bits(c);
     for (; edge < end; edge++) {
         tl_object *object = edge->object;

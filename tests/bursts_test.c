@@ -198,6 +198,29 @@ START_TEST(leaves_of_a_dead_cycle_are_credited_to_the_marking) {
 }
 END_TEST
 
+/* A node or a leaf loses all its many holders but one, by stores or by their deaths. */
+START_TEST(a_count_that_has_spilled_comes_down_to_its_last_edge) {
+    tally_slot *table = open_with_table(COUNT, 1);
+    tally_type leaf = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
+    void *popular = _i / 2 ? tally_alloc(stage.a.m, leaf, 8) : stage_node();
+    set(&stage.a, stage.hub, 1, popular);
+    for (size_t i = 0; i < COUNT; i++)
+        set(&stage.a, tally_load(&table[i]), 0, popular);
+    stage_settle();
+    ck_assert(tl_header_of(popular) & TL_SPILLED);
+
+    for (size_t i = 0; _i % 2 && i < COUNT; i++)
+        set(&stage.a, tally_load(&table[i]), 0, NULL);
+    drop_all(table, COUNT, false);
+    stage_settle();
+    ck_assert_uint_eq(tl_header_of(popular) & (TL_FREED | TL_SPILLED | TL_COUNT_MASK), TL_ONE);
+    set(&stage.a, stage.hub, 1, NULL);
+    stage_settle();
+    ck_assert_uint_eq(stage_stat("live_objects"), 1);
+    stage_close();
+}
+END_TEST
+
 /* A loop of one node is a region, and nothing else can join one. */
 static void open_with_regions(size_t regions) {
     open_unpoisoned((tally_config){.region_cap = 1});
@@ -298,6 +321,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, leaves_of_a_dead_cycle_are_credited_to_the_marking);
     tcase_add_loop_test(tests, freed_sources_keep_their_cells_until_their_decrements_are_in, 0, 4);
     tcase_add_loop_test(tests, so_do_sources_whose_visitors_now_report_nothing, 0, 2);
+    tcase_add_loop_test(tests, a_count_that_has_spilled_comes_down_to_its_last_edge, 0, 4);
     suite_add_tcase(suite, tests);
     return suite;
 }
