@@ -81,6 +81,7 @@ typedef struct tl_epochs {
     size_t threads;   /* That made those reports. */
     tl_delayed delayed[TL_EPOCHS_IN_FLIGHT];
     const uint64_t *pending_sources; /* Those of the last epoch, or NULL if it had none. */
+    uint64_t since_interposed;       /* Epochs with kept sources since the last interposition. */
     uint32_t recent[1024];           /* While `merging`: where an equal decrement may be waiting already. */
     /* Freed sources of decrements that still wait, linked by their first words. Several lists, so that their
      * misses overlap. */
@@ -371,6 +372,11 @@ void tl_delayed_destroy(tl_collector *c);
 
 TL_INLINE tl_delayed *tl_delayed_of(tl_collector *c, uint64_t epoch) {
     return &c->epochs.delayed[epoch % TL_EPOCHS_IN_FLIGHT];
+}
+
+/* Whether a decrement waits whose source may be freed, and its cell in use again. */
+TL_INLINE bool tl_has_unkept_sources(const tl_collector *c) {
+    return c->epochs.delayed[c->epochs.done % TL_EPOCHS_IN_FLIGHT].has_unkept;
 }
 
 /* For the decrement of an edge: the object whose label says which region it came from. */

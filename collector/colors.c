@@ -59,8 +59,10 @@ tl_header tl_adopt(tl_collector *c, tl_object *object, tl_header header, const t
     return fresh && c->colors && !c->search.shading ? header : tl_suspect(c, object, header);
 }
 
-tl_header tl_interpose(const tl_collector *c, tl_header header, const tl_object *source,
-                       const tl_object *holder) {
+tl_header tl_interpose(tl_collector *c, tl_header header, const tl_object *source, const tl_object *holder) {
+    c->epochs.since_interposed = 0;
+    if (tl_has_unkept_sources(c)) /* SOURCES STAY */
+        return header;
     /* The source hangs from the holder too, unless a search is hanging it elsewhere. */
     if (c->search.shading || tl_header_anchor(header) != tl_key(holder, c->colors))
         return header;
@@ -147,7 +149,6 @@ void tl_suspects_take_large(tl_collector *c, tl_object_fn *visit, void *context)
 }
 
 void tl_suspects_tidy(tl_collector *c) {
-    c->suspects.unmapped &= c->suspects.count != 0;
     for (; !c->suspects.count && c->suspects.blocks;
          c->suspects.blocks = c->suspects.blocks->next_with_suspects)
         c->suspects.blocks->has_suspects = false;

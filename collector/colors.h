@@ -68,8 +68,7 @@ TL_INLINE tl_header tl_lose_edge(tl_collector *c, tl_object *object, tl_header h
 tl_header tl_adopt(tl_collector *c, tl_object *object, tl_header header, const tl_object *source, bool fresh);
 
 /* An edge came to an object from a batch that has taken its place in a slot of `holder`. */
-tl_header tl_interpose(const tl_collector *c, tl_header header, const tl_object *source,
-                       const tl_object *holder);
+tl_header tl_interpose(tl_collector *c, tl_header header, const tl_object *source, const tl_object *holder);
 
 /* A root, of either kind, came to an object. It takes over an anchor that is in doubt. */
 tl_header tl_anchor_to_root(tl_collector *c, tl_header header, tl_anchor root);

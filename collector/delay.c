@@ -2,15 +2,22 @@
  *
  * SOURCES STAY. A region classifies a decrement when it is applied, by the label that its source has then. So
  * a source that is freed meanwhile keeps its cell, and its label, until its decrements are in.
+ * Colours need that too. Its address is still its target's anchor, and an interposition into a new object in
+ * that cell would move the anchor, where the decrement could no longer find it.
  *
- * That adds to the cost of each update, so while regions do not pay, sources are left unkept. Such a source
- * is never read. Its edge is taken to be inside whatever region the target is in by then, which NEVER TOO LOW
+ * Keeping them adds to the cost of each update, so while regions do not pay and nothing is interposed,
+ * sources are left unkept. Such a source is never read. While its decrement waits, no interposition moves an
+ * anchor. Its edge is taken to be inside whatever region the target is in by then, which NEVER TOO LOW
  * allows, and every dead region waits for it as for any from inside. */
 #include "collector/burst.h"
 #include "collector/fetching.h"
 
 #define MOST_REPEATS (UINTPTR_MAX >> TL_REPEAT_SHIFT)
 #define KEPT_DECREMENTS 4096
+
+/* A program is taken to be interposing still, until it has deleted edges in this many epochs and not done so.
+ */
+#define INTERPOSING_EPOCHS 16
 
 static bool repeat(tl_late *late, uintptr_t source, const tl_object *target) {
     if (late->target != target || (late->source & TL_SOURCE_MASK) != source ||
@@ -40,7 +47,8 @@ static bool grow(tl_collector *c, tl_delayed *delayed, size_t more) {
 }
 
 static uintptr_t source_flag(const tl_collector *c) {
-    return c->regions.live && c->regions.credit > 0 ? 0 : TL_UNKEPT;
+    bool interposes = c->colors && c->epochs.since_interposed < INTERPOSING_EPOCHS;
+    return interposes || (c->regions.live && c->regions.credit > 0) ? 0 : TL_UNKEPT;
 }
 
 /* For decrements whose sources are objects, and that have just been added. */
@@ -160,6 +168,7 @@ bool tl_delayed_step(tl_collector *c, uint64_t epoch) {
     c->epochs.cursor = end;
     if (end < count)
         return true;
+    c->epochs.since_interposed += delayed->has_sources;
     c->epochs.cursor = delayed->decrements.count = 0;
     if (delayed->has_sources)
         memset(delayed->sources, 0, TL_BIT(TL_SOURCE_BITS) / 8);
@@ -204,8 +213,7 @@ bool tl_delayed_init(tl_collector *c) {
         if (!TL_RESERVE(&c->heap->memory, delayed->decrements, KEPT_DECREMENTS))
             return false;
         tl_logs_account(c->heap, KEPT_DECREMENTS * sizeof(tl_late));
-        if (c->heap->options.regions &&
-            !(delayed->sources = tl_calloc(&c->heap->memory, TL_BIT(TL_SOURCE_BITS) / 8)))
+        if (!(delayed->sources = tl_calloc(&c->heap->memory, TL_BIT(TL_SOURCE_BITS) / 8)))
             return false;
     }
     return true;

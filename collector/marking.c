@@ -280,6 +280,7 @@ static void end(tl_collector *c) {
     tl_marking *marking = &c->marking;
     marking->phase = TL_MARKING_NONE;
     c->search.shading = false;
+    c->suspects.unmapped &= c->suspects.count != 0;
     TL_BUMP(c, markings, 1);
     TL_BUMP(c, marking_visits, marking->visits);
     tl_event(c->heap, TALLY_EVENT_MARKING, TL_TRACK_CYCLES, c->search.began,

@@ -46,7 +46,7 @@ void tl_regions_epoch_done(tl_collector *c) {
 }
 
 static bool has_pending_source(const tl_collector *c, const tl_region *region) {
-    bool pending = c->epochs.delayed[c->epochs.done % TL_EPOCHS_IN_FLIGHT].has_unkept && TL_RULE(UNKEPT_WAIT);
+    bool pending = tl_has_unkept_sources(c) && TL_RULE(UNKEPT_WAIT);
     for (uint32_t i = 0; c->epochs.pending_sources && i < region->size; i++)
         pending |= tl_is_pending_source(c, region->members[i]);
     return pending;

@@ -223,12 +223,12 @@ END_TEST
 
 /* A loop of one node is a region, and nothing else can join one. */
 static void open_with_regions(size_t regions) {
-    open_unpoisoned((tally_config){.region_cap = 1});
+    open_unpoisoned((tally_config){.region_cap = 1, .colors = TALLY_OFF});
     if (regions)
         set(&stage.a, stage.hub, 2, stage_ring(1));
 }
 
-/* SOURCES STAY, in a table and in a list, but only while there is a region. */
+/* SOURCES STAY, in a table and in a list, but with no colours only while there is a region. */
 START_TEST(freed_sources_keep_their_cells_until_their_decrements_are_in) {
     size_t regions = (size_t)_i / 2;
     open_with_regions(regions);

@@ -173,6 +173,63 @@ START_TEST(a_list_that_grows_in_a_shared_slot_makes_no_suspects) {
 END_TEST
 
 /* A store into a member makes it a suspect again, and each trial reads all of a table for one visit. */
+/* Returns an object that is freed, though the decrement of its strong edge to `target` still waits. */
+static node *die_as_the_anchor_of(node **target) {
+    node *source = stage.a.roots[0] = stage_node();
+    set(&stage.a, source, 0, *target = stage_node());
+    set(&stage.a, stage.hub, 0, source);
+    set(&stage.a, stage.hub, 1, *target);
+    stage.a.roots[0] = NULL;
+    stage_settle();
+    epoch_ask();
+    epoch_answer(&stage.a);
+    set(&stage.b, stage.hub, 0, NULL);
+    set(&stage.a, source, 0, NULL);
+    epoch_finish();
+    run_epochs(1);
+    REQUIRE(tl_header_of((tl_object *)source) & TL_FREED);
+    return source;
+}
+
+/* A new object in the dead one's cell hangs from the target, and has another interposed before it. Were the
+ * target's anchor moved, the three would be a strong cycle. */
+START_TEST(an_anchor_that_names_a_dead_object_is_not_moved) {
+    bool kept = _i % 2;
+    stage_open_paced(
+        (tally_config){.helping = TALLY_OFF, .regions = _i / 2 ? TALLY_OFF : TALLY_ON, .region_cap = 1});
+    stage.heap->pace->threadless = false;
+    tally_blocking_end(stage.b.m);
+    stage.c->epochs.since_interposed = kept ? 0 : UINT32_MAX;
+    node *target, *dead = die_as_the_anchor_of(&target), *heir = stage_node();
+    for (int i = 0; i < 100 && heir != dead; i++)
+        heir = stage_node();
+    ck_assert_int_eq(heir != dead, kept);
+
+    set(&stage.a, heir, 0, target);
+    set(&stage.a, target, 0, heir);
+    node *between = stage_node();
+    set(&stage.a, between, 0, target);
+    set(&stage.a, heir, 0, between);
+    stage_settle();
+    ck_assert_uint_le(stage.c->epochs.since_interposed, 2);
+    set(&stage.a, stage.hub, 1, NULL);
+    ck_assert_uint_eq(stage_collect(), 0);
+    stage_close();
+}
+END_TEST
+
+START_TEST(sources_are_left_unkept_once_nothing_is_interposed) {
+    stage_open((tally_config){0});
+    for (unsigned epoch = 0; epoch < 40; epoch++) {
+        set(&stage.a, stage.hub, 0, stage_node());
+        run_epochs(1);
+        if (epoch < 10 || epoch > 30)
+            ck_assert_int_eq(tl_has_unkept_sources(stage.c), epoch > 30);
+    }
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_big_table_that_keeps_changing_is_seldom_tried) {
     enum { SLOTS = 100000, STORES = 400000 };
     stage_open_paced((tally_config){.epoch_bytes = 64 * TL_KIB, .deletion_queue = TALLY_ZERO});
@@ -234,6 +291,8 @@ Suite *test_suite(void) {
     tcase_add_test(tests, colours_spare_a_live_cycle_its_satellites);
     tcase_add_loop_test(tests, a_list_that_grows_at_its_head_makes_no_suspects, 0, 2);
     tcase_add_loop_test(tests, a_list_that_grows_in_a_shared_slot_makes_no_suspects, 0, 2);
+    tcase_add_loop_test(tests, an_anchor_that_names_a_dead_object_is_not_moved, 0, 4);
+    tcase_add_test(tests, sources_are_left_unkept_once_nothing_is_interposed);
     tcase_set_tags(large, "heavy");
     tcase_add_loop_test(large, a_big_table_that_keeps_changing_is_seldom_tried, 0, 2);
     tcase_add_loop_test(large, leaves_are_never_suspects, 1, 2);

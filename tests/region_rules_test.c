@@ -73,12 +73,17 @@ static void region_dies_with_a_decrement_inside(void) {
     REQUIRE(stage_stat("live_objects") == 1);
 }
 
-/* The same, where regions have just run out of credit. */
+static void stop_keeping_sources(void) {
+    stage.c->regions.credit = 0;
+    stage.c->epochs.since_interposed = UINT32_MAX;
+}
+
+/* The same, where that decrement's source is not kept. */
 static void region_dies_with_an_unkept_decrement_inside(void) {
     set(&stage.a, stage.hub, 0, stage_ring(2));
     stage_settle();
     drop_and_then_cut(0);
-    stage.c->regions.credit = 0;
+    stop_keeping_sources();
     stage_settle();
     REQUIRE(stage_stat("live_objects") == 1);
 }
@@ -89,7 +94,7 @@ static void an_unkept_decrement_comes_from_inside(void) {
     set(&stage.a, stage.hub, 0, ring);
     stage_settle();
     set(&stage.a, get(ring, 0), 0, NULL);
-    stage.c->regions.credit = 0;
+    stop_keeping_sources();
     stage_settle();
     require_whole(ring);
 }
