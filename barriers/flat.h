@@ -19,7 +19,7 @@ TL_INLINE void tl_prefetch_neighbours(void *const *entries, void *const *end, co
 }
 
 /* Publishes an object with this row as tl_publish_from does, and leaves room in the log for one more entry.
- * The caller must then report its pressure if that is due. If it returns false, *row has the slots that are
+ * The caller must then call tl_flat_check_pace. If it returns false, *row has the slots that are
  * left. */
 TL_INLINE bool tl_publish_flat(tl_mutator *m, tl_object *object, tl_row *row, tl_object *holder,
                                const tally_slot *place) {
@@ -61,6 +61,13 @@ TL_INLINE bool tl_publish_flat(tl_mutator *m, tl_object *object, tl_row *row, tl
     tl_count_published(m, objects, bytes);
     tl_enter_in_map(unset);
     return slot == end;
+}
+
+void tl_flat_report(tl_mutator *m, const tl_object *holder);
+
+TL_INLINE void tl_flat_check_pace(tl_mutator *m, const tl_object *holder) {
+    if (TL_UNLIKELY(tl_pace_has_granule(m)))
+        tl_flat_report(m, holder);
 }
 
 #endif

@@ -91,8 +91,12 @@ void tl_pace_leave_cpu(tl_mutator *m);
 /* Adds the mutator's pressure to the heap's, and has it check its pace at its next safepoint if need be. */
 void tl_pace_report(tl_mutator *m);
 
+TL_INLINE bool tl_pace_has_granule(const tl_mutator *m) {
+    return m->unreported >= m->granule;
+}
+
 TL_INLINE void tl_pace_check(tl_mutator *m) {
-    if (TL_UNLIKELY(m->unreported >= m->granule))
+    if (TL_UNLIKELY(tl_pace_has_granule(m)))
         tl_pace_report(m);
 }
 

@@ -28,12 +28,18 @@ void tl_publish_rest(tl_mutator *m, tl_object *object, tl_row rest, tl_object *s
         tl_prefetch_neighbours(entries, m->fast.log_next, source);
 }
 
+/* Flat stores are too many to look at, so the one that ends a granule stands for all of it. */
+void tl_flat_report(tl_mutator *m, const tl_object *holder) {
+    tl_count_followers(m, holder, m->unreported);
+    tl_pace_report(m);
+}
+
 void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const tally_slot *slot) {
     tl_row row;
     if (!tl_row_find(&m->types[tl_header_type(tl_header_of(object))], object, &m->row_room, &row)) {
         tl_publish_rest(m, object, (tl_row){0}, source, slot);
     } else if (tl_publish_flat(m, object, &row, source, slot)) {
-        tl_pace_check(m);
+        tl_flat_check_pace(m, source);
         TL_YIELD("publish");
     } else {
         tl_publish_rest(m, object, row, source, slot);

@@ -73,12 +73,6 @@ static __attribute__((noinline)) void store_batch(tl_mutator *m, tl_object *obje
     exchange(m, object, slot, value, TL_EDGE_COUNTED, target);
 }
 
-/* Flat stores are too many to look at, so the one that ends a granule stands for all of it. */
-static __attribute__((noinline)) void report_sample(tl_mutator *m, const tl_object *holder) {
-    tl_count_followers(m, holder, m->unreported);
-    tl_pace_report(m);
-}
-
 TL_INLINE void store_row(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, tl_object *target,
                          tl_row row) {
     if (!tl_publish_flat(m, target, &row, object, slot)) {
@@ -89,8 +83,7 @@ TL_INLINE void store_row(tl_mutator *m, tl_object *object, tally_slot *slot, voi
     void *old = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_SEQ_CST); /* As in exchange. */
     TL_YIELD("between a store and its entry");
     tl_log_edge_unchecked(m, object, TL_EDGE_COUNTED, old, target);
-    if (TL_UNLIKELY(m->unreported >= m->granule))
-        report_sample(m, object);
+    tl_flat_check_pace(m, object);
 }
 
 static __attribute__((noinline, nonnull(2, 5))) void
