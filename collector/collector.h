@@ -190,6 +190,7 @@ typedef struct tl_trial {
     tl_walk walk;
     size_t limit, next, dead;
     uint64_t validated; /* The last epoch that validated it. */
+    uint64_t settles;   /* The epoch that takes off the last of the edges that it found deleted. */
     unsigned pass;
     uint32_t worklist; /* Black members whose edges are still to follow. */
     tl_cursor cursor;

@@ -59,9 +59,16 @@ tl_header tl_adopt(tl_collector *c, tl_object *object, tl_header header, const t
     return fresh && c->colors && !c->search.shading ? header : tl_suspect(c, object, header);
 }
 
+/* The decrement of a deleted edge finds its target by the anchor. Some that wait are all that stands between
+ * the anchors and a cycle: one that a trial has counted on, and one whose source's cell may be in use again.
+ */
+static bool anchors_may_move(const tl_collector *c) {
+    return c->epochs.done >= c->trial.settles && !tl_has_unkept_sources(c);
+}
+
 tl_header tl_interpose(tl_collector *c, tl_header header, const tl_object *source, const tl_object *holder) {
     c->epochs.since_interposed = 0;
-    if (tl_has_unkept_sources(c)) /* SOURCES STAY */
+    if (!anchors_may_move(c))
         return header;
     /* The source hangs from the holder too, unless a search is hanging it elsewhere. */
     if (c->search.shading || tl_header_anchor(header) != tl_key(holder, c->colors))

@@ -9,7 +9,8 @@
  *   - at publication, along the edge by which the object was found;
  *   - to a root;
  *   - to a batch that only roots reach, which keeps a list that grows at its head free of suspects;
- *   - to a batch that is put between the object and its anchor, which does the same for a list in a slot;
+ *   - to a batch that is put between the object and its anchor, which does the same for a list in a slot,
+ *     unless a waiting decrement may need the anchor where it is;
  *   - by a trial or a marking, along the edge by which the object was proved alive;
  *   - to any other source only as a guess, with the object queued until a trial confirms it.
  *

@@ -303,6 +303,7 @@ size_t tl_trial_step(tl_collector *c) {
         break;
     case TL_TRIAL_VALIDATE:
         trial->validated = c->epochs.done;
+        trial->settles = c->search.last_read + 2;
         trial->worklist = UINT32_MAX;
         enter(trial, TL_TRIAL_BLACKEN);
         break;

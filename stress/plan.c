@@ -43,6 +43,7 @@ plan plan_draw(const arguments *args, const scenario *s, uint64_t round) {
     p.most_slots = ROLL_AMONG(d, uint32_t, 1, 2, 2, 3, 4, 8);
     p.mixed_layouts = one_in(d, 3);
     p.witnesses = one_in(d, 2);
+    p.inserts = one_in(d, 2);
     p.poll_odds = ROLL_AMONG(d, uint32_t, 1, 1, 4, 32);
     for (size_t i = 0; i < MAX_MOVES; i++)
         p.weights[i] = ROLL_AMONG(d, uint8_t, 1, 4, 4, 8, 8, 32);

@@ -24,6 +24,7 @@ struct plan {
     uint32_t most_slots;         /* Of a node in a random graph. */
     uint32_t slow_odds;          /* One node in so many has a visitor that lingers. 0: none. */
     bool racy_board, mixed_layouts, witnesses;
+    bool inserts;               /* The collector takes shorter ways in a program that never does. */
     uint8_t weights[MAX_MOVES]; /* Of the scenario's moves. */
 
     /* Between two moves, a worker does each of these once in so many times, or never for 0. */

@@ -218,6 +218,36 @@ START_TEST(an_anchor_that_names_a_dead_object_is_not_moved) {
 }
 END_TEST
 
+/* A trial hangs `upper` from `lower`, whose own anchor is `upper` until a waiting decrement takes it away. */
+START_TEST(nor_is_one_that_a_trial_has_counted_on_losing) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    node *upper = stage_node();
+    set(&stage.a, stage.hub, 0, upper);
+    node *lower = stage_node();
+    set(&stage.a, upper, 0, lower);
+    set(&stage.a, stage.hub, 1, lower);
+    set(&stage.a, stage.hub, 2, upper);
+    set(&stage.a, stage.hub, 0, NULL);
+    stage_settle();
+    set(&stage.a, lower, 0, upper);
+    set(&stage.a, stage.hub, 2, NULL);
+    stage_settle();
+    set(&stage.a, upper, 0, NULL);
+    search_begin();
+    search_finish();
+    ck_assert_uint_eq(stage.c->suspects.count, 0);
+
+    set(&stage.a, upper, 0, lower);
+    node *between = stage_node();
+    set(&stage.a, between, 0, lower);
+    set(&stage.a, upper, 0, between);
+    stage_settle();
+    set(&stage.a, stage.hub, 1, NULL);
+    ck_assert_uint_eq(stage_collect(), 0);
+    stage_close();
+}
+END_TEST
+
 START_TEST(sources_are_left_unkept_once_nothing_is_interposed) {
     stage_open((tally_config){0});
     for (unsigned epoch = 0; epoch < 40; epoch++) {
@@ -292,6 +322,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_list_that_grows_at_its_head_makes_no_suspects, 0, 2);
     tcase_add_loop_test(tests, a_list_that_grows_in_a_shared_slot_makes_no_suspects, 0, 2);
     tcase_add_loop_test(tests, an_anchor_that_names_a_dead_object_is_not_moved, 0, 4);
+    tcase_add_test(tests, nor_is_one_that_a_trial_has_counted_on_losing);
     tcase_add_test(tests, sources_are_left_unkept_once_nothing_is_interposed);
     tcase_set_tags(large, "heavy");
     tcase_add_loop_test(large, a_big_table_that_keeps_changing_is_seldom_tried, 0, 2);

@@ -104,6 +104,16 @@ void move_grow(worker *w) {
         hold(w, any_place(w), n);
 }
 
+/* Puts a new node between a parent and its child, which may move the child's anchor. */
+void move_insert(worker *w) {
+    node *n = node_new(w, (node_spec){.slots = 1}), *parent = any_parent(w);
+    if (!parent || !w->plan->inserts)
+        return;
+    uint32_t index = any_slot(w, parent);
+    node_set(w, n, 0, node_get(w, parent, index));
+    node_set(w, parent, index, n);
+}
+
 void move_link(worker *w) {
     node *parent = any_parent(w), *child = any_held(w);
     if (parent && child)

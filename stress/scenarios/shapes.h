@@ -21,10 +21,10 @@ node *ring_any_member(worker *w, node *start);
 move_fn move_fetch, move_post, move_take, move_give, move_drop;
 
 /* Surgery on a random graph. */
-move_fn move_grow, move_link, move_cut, move_follow, move_steal;
+move_fn move_grow, move_insert, move_link, move_cut, move_follow, move_steal;
 
 #define BOARD_MOVES move_fetch, move_post, move_take, move_give, move_drop
-#define SURGERY_MOVES move_grow, move_link, move_cut, move_follow, move_steal, BOARD_MOVES
+#define SURGERY_MOVES move_grow, move_insert, move_link, move_cut, move_follow, move_steal, BOARD_MOVES
 
 /* For a scenario that sets its own pace: one long round, with the library's own thresholds. */
 void plan_steady(plan *p);
