@@ -48,7 +48,8 @@ static bool grow(tl_collector *c, tl_delayed *delayed, size_t more) {
 
 static uintptr_t source_flag(const tl_collector *c) {
     bool interposes = c->colors && c->epochs.since_interposed < INTERPOSING_EPOCHS;
-    return interposes || (c->regions.live && c->regions.credit > 0) ? 0 : TL_UNKEPT;
+    bool needed = interposes || (c->regions.live && c->regions.credit > 0);
+    return needed && !TL_UNKEEPS(c->epochs.done) ? 0 : TL_UNKEPT;
 }
 
 /* For decrements whose sources are objects, and that have just been added. */

@@ -193,7 +193,7 @@ static bool collection_is_wanted(const tl_pace *pace) {
 }
 
 bool tl_pacing_is_behind(const tl_collector *c) {
-    return TL_READ(c->heap->pace->pressure) > c->heap->pace->slow_at;
+    return TL_IS_BEHIND_OR(TL_READ(c->heap->pace->pressure) > c->heap->pace->slow_at);
 }
 
 /* Whether a thread is waiting for this epoch, or is being slowed for want of the next. */

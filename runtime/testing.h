@@ -42,6 +42,8 @@ typedef struct tl_test_hooks {
     bool (*placed)(const void *memory); /* Whether it came from there, and so is not to be freed. */
     size_t slice;                       /* Stands in for TL_SLICE, unless it is 0. At least 4. */
     bool puts_off;       /* Each answer to a handshake is put off, whatever the nursery holds. */
+    bool is_behind;      /* The collector acts as if it were, whatever the pressure. */
+    bool unkeeps;        /* The sources of every other epoch are unkept, whatever regions and colours need. */
     bool sieves_nothing; /* Every logged edge is applied the long way. */
 } tl_test_hooks;
 
@@ -57,6 +59,8 @@ extern tl_test_hooks tl_test;
 #define TL_PLACED(memory) (tl_test.placed && tl_test.placed(memory))
 #define TL_SLICE_OR(usual) (tl_test.slice ? tl_test.slice : (usual))
 #define TL_PUTS_OFF_OR(usual) (tl_test.puts_off || (usual))
+#define TL_IS_BEHIND_OR(usual) (tl_test.is_behind || (usual))
+#define TL_UNKEEPS(epoch) (tl_test.unkeeps && (epoch) % 2)
 #define TL_SIEVES() (!tl_test.sieves_nothing)
 
 #else
@@ -71,6 +75,8 @@ extern tl_test_hooks tl_test;
 #define TL_PLACED(memory) false
 #define TL_SLICE_OR(usual) (usual)
 #define TL_PUTS_OFF_OR(usual) (usual)
+#define TL_IS_BEHIND_OR(usual) (usual)
+#define TL_UNKEEPS(epoch) false
 #define TL_SIEVES() true
 
 #endif

@@ -6,7 +6,7 @@
 #include "stress/values.h"
 
 #define MAX_HAND 16
-#define MAX_MOVES 12
+#define MAX_MOVES 16
 
 /* How a worker keeps the objects in its hand alive. */
 typedef enum rooting { BY_FRAME, BY_SCANNER, BY_RETAIN, BY_HANDLE, BY_GLOBAL, BY_C_STACK, ROOTINGS } rooting;

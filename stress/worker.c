@@ -148,7 +148,7 @@ void worker_hesitate(worker *w) {
 static move_fn *choose(worker *w, move_fn *const *moves) {
     const uint8_t *weights = w->plan->weights;
     uint32_t sum = 0, i = 0;
-    for (size_t count = 0; moves[count]; count++)
+    for (size_t count = 0; count < MAX_MOVES && moves[count]; count++)
         sum += weights[count];
     for (uint32_t left = roll(&w->dice, sum); left >= weights[i]; i++)
         left -= weights[i];

@@ -40,7 +40,8 @@ worker *worker_create(world *wd, uint32_t index, rooting r);
 void worker_attach(worker *w, void *volatile *stack_roots);
 void worker_detach(worker *w);
 
-/* Makes one of the moves, which end in NULL, by the plan's weights. Then it may poll, dawdle or collect. */
+/* Makes one of the moves, which end in NULL or at MAX_MOVES, by the plan's weights. Then it may poll, dawdle
+ * or collect. */
 typedef void move_fn(worker *w);
 void worker_move(worker *w, move_fn *const *moves);
 

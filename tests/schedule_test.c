@@ -122,11 +122,12 @@ START_TEST(each_yield_point_is_stalled) {
 }
 END_TEST
 
-static const tl_rule found_soon[] = {
-    TL_RULE_DELAY,  TL_RULE_ROOTS,        TL_RULE_SHADE,          TL_RULE_VALIDATE,    TL_RULE_RESCAN,
-    TL_RULE_REPEAT, TL_RULE_SPLIT_INSIDE, TL_RULE_SPLIT_VALIDATE, TL_RULE_REGION_WAIT, TL_RULE_WEAK_STAMP};
+static const tl_rule found_soon[] = {TL_RULE_DELAY,        TL_RULE_ROOTS,          TL_RULE_SHADE,
+                                     TL_RULE_VALIDATE,     TL_RULE_RESCAN,         TL_RULE_REPEAT,
+                                     TL_RULE_SPLIT_INSIDE, TL_RULE_SPLIT_VALIDATE, TL_RULE_REGION_WAIT,
+                                     TL_RULE_WEAK_STAMP,   TL_RULE_UNKEPT_INSIDE};
 static const tl_rule found_late[] = {TL_RULE_INNER, TL_RULE_SPLIT_KEEP, TL_RULE_REGION_KEEP,
-                                     TL_RULE_WEAK_VETO};
+                                     TL_RULE_WEAK_VETO, TL_RULE_UNKEPT_WAIT};
 
 /* Runs seeds until one loses an object, and checks that the same seed passes with the rule. */
 static void find_removed(tl_rule rule) {

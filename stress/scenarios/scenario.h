@@ -19,7 +19,7 @@ struct scenario {
     void (*interfere)(worker *lead);
     void (*end)(worker *lead);
 
-    move_fn *moves[MAX_MOVES + 1];
+    move_fn *moves[MAX_MOVES];
 
     /* Names the roots that are in neither a hand nor a table. */
     void (*roots)(audit *a, world *wd);

@@ -206,6 +206,8 @@ void world_run(uint64_t seed, const char *stall, scheduler_trace *trace) {
     fix_addresses();
     tl_test.slice = one_of(4, 16, 0);
     tl_test.puts_off = scheduler_one_in(8);
+    tl_test.is_behind = scheduler_one_in(4);
+    tl_test.unkeeps = scheduler_one_in(4);
     create_heap();
 
     tl_test.fault = the.is_short_of_memory ? fail_some_memory : NULL;
