@@ -273,17 +273,17 @@ START_TEST(a_thread_far_ahead_pays_for_a_burst_in_many_waits) {
 }
 END_TEST
 
-START_TEST(a_large_nursery_may_be_published_without_a_wait) {
+START_TEST(a_thread_whose_emptyings_publish_much_goes_further_without_a_wait) {
     static const struct {
-        size_t nursery, beyond_slack;
+        size_t loss, beyond_slack;
         bool waits;
-    } cases[] = {{TL_MIB, TL_MIB, true},
-                 {4 * TL_MIB, 3 * TL_MIB, false},
-                 {4 * TL_MIB, 4 * TL_MIB, true},
-                 {64 * TL_MIB, 4 * TL_MIB, false},
-                 {64 * TL_MIB, 5 * TL_MIB, true}};
-    stage_open_paced((tally_config){.helping = TALLY_OFF, .nursery = cases[_i].nursery});
-    stage_node();
+    } cases[] = {{0, TL_MIB, true},
+                 {TL_MIB, 2 * TL_MIB, false},
+                 {TL_MIB, 3 * TL_MIB, true},
+                 {4 * TL_MIB, 4 * TL_MIB, false},
+                 {4 * TL_MIB, 5 * TL_MIB, true}};
+    stage_open_paced((tally_config){.helping = TALLY_OFF});
+    stage_mutator()->sizing.loss_when_full = cases[_i].loss;
     tl_pace *pace = stage.heap->pace;
     pace->threadless = false; /* So no one does the work. */
     tl_pace_add(stage_mutator(),
@@ -384,7 +384,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, marking_is_hurried_less_when_the_collector_has_a_cpu);
     tcase_add_test(tests, trials_that_keep_giving_way_are_tried_less_often);
     tcase_add_loop_test(tests, a_thread_far_ahead_pays_for_a_burst_in_many_waits, 0, 2);
-    tcase_add_loop_test(tests, a_large_nursery_may_be_published_without_a_wait, 0, 5);
+    tcase_add_loop_test(tests, a_thread_whose_emptyings_publish_much_goes_further_without_a_wait, 0, 5);
     tcase_add_loop_test(tests, a_collector_that_is_behind_applies_increments_while_it_waits_for_answers, 0,
                         2);
     tcase_add_test(tests, a_growing_heap_makes_few_regions_that_cannot_pay);

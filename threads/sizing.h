@@ -25,4 +25,9 @@ bool tl_nursery_is_heavy(const tl_mutator *m);
 /* At the rate that it has been filling since it was last emptied. */
 bool tl_nursery_fills_within(const tl_mutator *m, uint64_t ns);
 
+/* The pressure that one emptying may add: its survivors, and about as much again for their edges out. */
+TL_INLINE size_t tl_nursery_burst(const tl_mutator *m) {
+    return 2 * m->sizing.loss_when_full;
+}
+
 #endif

@@ -3,6 +3,7 @@
 #include "barriers/pace.h"
 #include "runtime/events.h"
 #include "threads/handshake.h"
+#include "threads/sizing.h"
 
 /* Between slow_at and stop_at, the wait for each buffer's worth of pressure grows from nothing to this, as a
  * cube. So the pace levels off in many short waits, however slow the collector is, and only a burst reaches
@@ -10,9 +11,6 @@
 #define LONGEST_SHORT_WAIT (6 * TL_MS)
 #define WAIT_UNIT (32 * TL_KIB)
 #define RECHECK_NS TL_MS
-
-/* A nursery whose publication the usual slack has room for. */
-#define BURST_IN_SLACK TL_MIB
 
 static bool help(tally_heap *heap) {
     TL_ADD(heap->pace->offers, 1);
@@ -34,13 +32,11 @@ static bool is_excused(const tally_heap *heap) {
     return tl_pace_excused(heap->pace) && TL_READ(heap->registry->unanswered);
 }
 
-/* The heap's pressure, as it counts against this thread. One emptying may publish a whole nursery, so the
- * levels are higher for a thread with a large one, or it would wait after each even if the collector keeps
- * up.
- */
+/* The heap's pressure, as it counts against this thread. One whose emptyings publish much may go that much
+ * further, or it would wait after each, even if the collector keeps up. */
 static uint64_t pressure_on(const tl_mutator *m) {
     const tl_pace *pace = m->heap->pace;
-    uint64_t leeway = tl_min(tl_excess(m->nursery_bytes, BURST_IN_SLACK), TL_READ(pace->slack));
+    uint64_t leeway = tl_min(tl_nursery_burst(m), TL_READ(pace->slack));
     return tl_excess(TL_READ(pace->pressure), leeway);
 }
 
