@@ -32,38 +32,43 @@ static bool is_excused(const tally_heap *heap) {
     return tl_pace_excused(heap->pace) && TL_READ(heap->registry->unanswered);
 }
 
-/* The heap's pressure, as it counts against this thread. One whose emptyings publish much may go that much
+/* What a thread is judged by. It is a copy, since the collector may use the mutator while the thread waits.
+ * See ONE ACTOR. */
+typedef struct account {
+    uint64_t debt;
+    size_t burst;
+} account;
+
+/* The heap's pressure, as it counts against a thread. One whose emptyings publish much may go that much
  * further, or it would wait after each, even if the collector keeps up. */
-static uint64_t pressure_on(const tl_mutator *m) {
-    const tl_pace *pace = m->heap->pace;
-    uint64_t leeway = tl_min(tl_nursery_burst(m), TL_READ(pace->slack));
-    return tl_excess(TL_READ(pace->pressure), leeway);
+static uint64_t pressure_on(const tl_pace *pace, account a) {
+    return tl_excess(TL_READ(pace->pressure), tl_min(a.burst, TL_READ(pace->slack)));
 }
 
 /* How long the thread should make way for this much pressure. TL_FOREVER: until the collector catches up. */
-static uint64_t penalty(const tl_mutator *m, uint64_t debt) {
-    const tl_pace *pace = m->heap->pace;
-    uint64_t pressure = pressure_on(m), slow_at = TL_READ(pace->slow_at), stop_at = TL_READ(pace->stop_at);
-    if (pressure <= slow_at || !debt || is_excused(m->heap))
+static uint64_t penalty(const tally_heap *heap, account a) {
+    const tl_pace *pace = heap->pace;
+    uint64_t pressure = pressure_on(pace, a), slow_at = TL_READ(pace->slow_at),
+             stop_at = TL_READ(pace->stop_at);
+    if (pressure <= slow_at || !a.debt || is_excused(heap))
         return 0;
     if (pressure >= stop_at)
         return TL_FOREVER;
     double behind = (double)(pressure - slow_at) / (double)(stop_at - slow_at);
     uint64_t each = (uint64_t)(behind * behind * behind * LONGEST_SHORT_WAIT);
-    return tl_min(each * debt / WAIT_UNIT, tl_max(each, LONGEST_SHORT_WAIT / 4));
+    return tl_min(each * a.debt / WAIT_UNIT, tl_max(each, LONGEST_SHORT_WAIT / 4));
 }
 
-static bool is_far_ahead(const tl_mutator *m) {
-    const tl_pace *pace = m->heap->pace;
-    return pressure_on(m) > TL_READ(pace->slow_at) / 2 + TL_READ(pace->stop_at) / 2;
+static bool is_far_ahead(const tl_pace *pace, account a) {
+    return pressure_on(pace, a) > TL_READ(pace->slow_at) / 2 + TL_READ(pace->stop_at) / 2;
 }
 
-static void make_way(tl_mutator *m, uint64_t debt, uint64_t start) {
+static void make_way(tl_mutator *m, account a, uint64_t start) {
     tl_pace *pace = m->heap->pace;
     tl_enter_blocking(m);
     for (;;) {
         uint32_t progress = TL_ACQUIRE(pace->progress); /* Pairs with tl_pace_announce. */
-        uint64_t owed = tl_excess(penalty(m, debt), tl_now() - start);
+        uint64_t owed = tl_excess(penalty(m->heap, a), tl_now() - start);
         if (!owed)
             break;
         /* Its CPU is free now, and the collector thread may be asleep, or waiting for a CPU elsewhere. */
@@ -79,23 +84,23 @@ static void make_way(tl_mutator *m, uint64_t debt, uint64_t start) {
 void tl_throttle(tl_mutator *m) {
     tally_heap *heap = m->heap;
     tl_pace *pace = heap->pace;
-    uint64_t debt = m->debt;
+    account a = {m->debt, tl_nursery_burst(m)};
     m->debt = 0;
     if (TL_UNLIKELY(TL_READ(pace->starved))) {
         TL_WRITE(pace->starved, false);
         tl_pace_request(heap);
     }
     bool helps = tl_pace_work_due(pace) && tl_pace_crowded(heap);
-    if (!helps && !penalty(m, debt))
+    if (!helps && !penalty(heap, a))
         return;
     uint64_t start = tl_now();
     bool helped = helps && help(heap);
-    bool waits = penalty(m, debt) > tl_now() - start;
+    bool waits = penalty(heap, a) > tl_now() - start;
     if (waits)
-        make_way(m, debt, start);
+        make_way(m, a, start);
     /* One wait cannot pay for a burst, such as a nursery's. Forgiving each would lead on to the long wait. */
-    if (waits && is_far_ahead(m))
-        m->debt += tl_excess(debt, WAIT_UNIT);
+    if (waits && is_far_ahead(pace, a))
+        m->debt += tl_excess(a.debt, WAIT_UNIT);
     if (helped || waits)
         tl_paused(m, waits ? NULL : "help", start);
 }
