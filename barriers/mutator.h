@@ -125,13 +125,15 @@ TL_INLINE void tl_spans_restore(tl_mutator *m) {
 _Static_assert(TALLY_FAST_PIECE == TL_BLOCK_BYTES, "a block is one piece");
 
 TL_INLINE void tl_filter_add(tl_mutator *m, const void *address) {
-    size_t piece = tally_fast_piece(address);
-    m->fast.filter[piece / 64] |= TL_BIT(piece % 64);
+    m->fast.filter[tally_fast_piece(address)] = 1;
 }
 
 TL_INLINE void tl_filter_reset(tl_mutator *m) {
-    for (size_t i = 0; i < TL_COUNT_OF(m->fast.filter); i++)
-        m->fast.filter[i] = TL_READ(m->heap->immortal_pieces[i]);
+    memset(m->fast.filter, 0, sizeof m->fast.filter);
+    tl_filter_add(m, NULL);
+    for (size_t i = 0; i < TL_COUNT_OF(m->heap->immortal_pieces); i++)
+        for (uint64_t left = TL_READ(m->heap->immortal_pieces[i]); left; left &= left - 1)
+            m->fast.filter[64 * i + (size_t)__builtin_ctzll(left)] = 1;
 }
 
 /* A value that refers to the object, however the heap tags its values. */

@@ -109,13 +109,12 @@ store_private(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, t
 
 /* Room in the log proves that no mode is on that must see each store, and so that the object is shared. The
  * inline path has taken any store of a counted, shared object. */
-void tally_store_slow(tally_mutator *mutator, void *object, tally_slot *slot, void *value) {
+void tally_store_slow(tally_mutator *mutator, void *object, tally_slot *slot, void *value, void *target) {
     tl_mutator *m = tl_inner(mutator);
-    if (TL_UNLIKELY(!tl_log_has_room(m, 1))) {
+    if (TL_UNLIKELY(mutator->log_next == mutator->log_end)) {
         (void)tally_exchange(mutator, object, slot, value);
         return;
     }
-    tl_object *target = tl_decode(&m->fast.tags, value);
     if (target && !(tl_header_of(target) & TL_SHARED)) {
         store_private(m, object, slot, value, target);
         return;

@@ -22,7 +22,7 @@ extern "C" {
 #define TALLY_FAST_BYTES 248
 #define TALLY_FAST_HOLDS 512
 #define TALLY_FAST_PIECE 32768
-#define TALLY_FAST_PIECES 8192
+#define TALLY_FAST_PIECES 4096
 #define TALLY_FAST_LOG_AHEAD 1024
 #define TALLY_FAST_MASK UINT64_C(0xC0000000)
 #define TALLY_FAST_SHARED UINT64_C(0x80000000)
@@ -57,12 +57,12 @@ struct tally_mutator {
     uint64_t reserved[6];
     tally_fast_span spans[TALLY_FAST_BYTES / 8 + 1]; /* By the number of words in the object. */
     tally_fast_hold holds[TALLY_FAST_HOLDS];
-    uint64_t
-        filter[TALLY_FAST_PIECES / 64]; /* The pieces of memory that may have private or immortal objects. */
+    /* Not zero for NULL's piece of memory, and for any that may have private or immortal objects. */
+    uint8_t filter[TALLY_FAST_PIECES];
 };
 
 TALLY_API void *tally_alloc_slow(tally_mutator *m, tally_type type, size_t bytes);
-TALLY_API void tally_store_slow(tally_mutator *m, void *object, tally_slot *slot, void *value);
+TALLY_API void tally_store_slow(tally_mutator *m, void *object, tally_slot *slot, void *value, void *target);
 TALLY_API void tally_poll_slow(tally_mutator *m);
 TALLY_API void tally_hold_slow(tally_mutator *m, void *value, int64_t count);
 
@@ -73,7 +73,7 @@ TALLY_API void tally_hold_slow(tally_mutator *m, void *value, int64_t count);
  * other core again. The oldest take this instruction as a no-op. */
 TALLY_FAST void tally_fast_prefetch_to_write(uintptr_t address) {
 #ifdef __x86_64__
-    __asm__ volatile("prefetchw (%0)" : : "r"(address));
+    __asm__ volatile("prefetchw %a0" : : "p"((const char *)address));
 #else
     __builtin_prefetch((const void *)address, 1);
 #endif
@@ -103,10 +103,10 @@ TALLY_FAST size_t tally_fast_piece(const void *address) {
     return (uintptr_t)address / TALLY_FAST_PIECE % TALLY_FAST_PIECES;
 }
 
-/* True proves that an object is shared, with no need to fetch its header, which is often not in the cache. */
+/* True proves that this is a shared object, and not NULL, with no need to fetch its header, which is often
+ * not in the cache. */
 TALLY_FAST int tally_fast_plainly_shared(const tally_mutator *m, const void *object) {
-    size_t piece = tally_fast_piece(object);
-    return !(m->filter[piece / 64] >> piece % 64 & 1);
+    return !m->filter[tally_fast_piece(object)];
 }
 
 /* The collector was the last to read a log buffer, so its lines are in another core's cache. An exchange
@@ -125,9 +125,36 @@ TALLY_FAST int tally_fast_take(tally_fast_span *span, size_t words, uint64_t **c
     uint64_t cells = span->free;
     if (!TALLY_LIKELY(cells))
         return 0;
-    *cell = span->base + (size_t)(unsigned)__builtin_ctzll(cells) * words;
+    *cell = span->base + (size_t)((unsigned)__builtin_ctzll(cells) * (unsigned)words);
     span->free = cells & (cells - 1);
     return 1;
+}
+
+TALLY_FAST void tally_fast_zero_thrice(char *at, size_t step) {
+    __builtin_memset(at, 0, 16);
+    __builtin_memset(at + step, 0, 16);
+    __builtin_memset(at + 2 * step, 0, 16);
+}
+
+/* Zeroes a cell that has from 1 to 31 words after its header. A loop would be mispredicted whenever sizes
+ * vary, which costs more than these overlapping stores do, and so would a call to memset. */
+TALLY_FAST void tally_fast_zero(char *cell, size_t words) {
+    if (words <= 3) {
+        __builtin_memset(cell, 0, 16);
+        __builtin_memset(cell + words * 8 - 8, 0, 16);
+        return;
+    }
+    if (!TALLY_LIKELY(words <= 17)) {
+        __builtin_memset(cell, 0, 64);
+        __asm__("" : "+r"(cell)); /* Or the two become one string instruction, which is slow to start. */
+        __builtin_memset(cell + 64, 0, 64);
+        cell += 128;
+        words -= 16;
+    }
+    size_t step = words - 1; /* An eighth of the way to the cell's last 16 bytes. */
+    tally_fast_zero_thrice(cell, step);
+    tally_fast_zero_thrice(cell + 3 * step, step);
+    tally_fast_zero_thrice(cell + 6 * step, step);
 }
 
 /* Makes a private object of this many words in a cell. */
@@ -135,17 +162,11 @@ TALLY_FAST void *tally_fast_make(uint64_t *cell, tally_type type, size_t words) 
     /* The compiler must keep this address, and not its parts, for a conservative scan to find. */
     uint64_t *object = cell + 1;
     __asm__("" : "+r"(object));
-    object[-1] = type & 0xFFFF; /* So that the compiler knows the object to be private. */
-    if (__builtin_constant_p(words) && words <= 8) {
+    if (__builtin_constant_p(words) && words <= 8)
         __builtin_memset(object, 0, words * 8);
-    } else {
-        /* Two words at a time: a call to memset, or a string instruction, costs more than this. */
-        __builtin_memset(object, 0, 8);
-        for (size_t left = words; left > 1; left -= 2) {
-            __asm__("" : "+r"(left));
-            __builtin_memset(object + left - 2, 0, 16);
-        }
-    }
+    else
+        tally_fast_zero((char *)(object - 1), words);
+    object[-1] = type & 0xFFFF; /* So that the compiler knows the object to be private. */
     return object;
 }
 
@@ -188,16 +209,20 @@ TALLY_INLINE void tally_store(tally_mutator *m, void *object, tally_slot *slot, 
     }
     void *target = tally_fast_object(&m->tags, value);
     void **entry = m->log_next;
-    if (target && entry != m->log_end &&
-        (tally_fast_plainly_shared(m, target) || tally_fast_state(target) == TALLY_FAST_SHARED)) {
+    int clears = __builtin_constant_p(value == NULL) && !value;
+    if (TALLY_LIKELY(entry != m->log_end) && (clears || TALLY_LIKELY(tally_fast_plainly_shared(m, target)) ||
+                                              (target && tally_fast_state(target) == TALLY_FAST_SHARED))) {
         /* Releases the value to tally_load, and acquires the old one for the collector. */
-        entry[1] = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_ACQ_REL);
+        void *old = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_ACQ_REL);
+        if (clears && !tally_fast_object(&m->tags, old))
+            return;
         entry[0] = object;
+        entry[1] = old;
         entry[2] = target;
         m->log_next = entry + 3;
         tally_fast_prefetch_log(entry);
     } else {
-        tally_store_slow(m, object, slot, value);
+        tally_store_slow(m, object, slot, value, target);
     }
 }
 

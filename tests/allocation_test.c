@@ -35,6 +35,28 @@ START_TEST(every_size_is_zeroed_and_overlaps_no_other) {
 }
 END_TEST
 
+/* Zeroing that ran past a cell would go unseen where the next is free, so here both neighbours are in use. */
+START_TEST(a_hole_of_each_inline_size_is_zeroed_to_its_ends_and_no_further) {
+    enum { CELLS = 64 };
+    vm_open(vm_mode(0));
+    tally_slot *all = vm.roots[0] = new_array(vm.m, CELLS);
+    for (size_t bytes = 8; bytes <= tally_jit_layout()->inline_bytes; bytes += 8) {
+        for (size_t stride = 1; stride <= 2; stride++) {
+            for (size_t i = 0; i < CELLS; i += stride)
+                tally_store(vm.m, all, &all[i], checked(tally_alloc(vm.m, vm.bytes, bytes), bytes, 8));
+            for (size_t i = 0; i < CELLS; i += 2)
+                tally_store(vm.m, all, &all[i], NULL);
+            ck_assert_uint_eq(vm_live(), 1 + CELLS / 2);
+        }
+        for (size_t i = 1; i < CELLS; i += 2) {
+            const unsigned char *kept = tally_load(&all[i]);
+            require(tally_type_of(kept) == vm.bytes && is_all(kept, bytes, pattern(bytes)));
+        }
+    }
+    assert_all_freed();
+}
+END_TEST
+
 START_TEST(every_size_can_be_aligned_to_16) {
     vm_open(vm_mode(_i));
     for (size_t bytes = 0; bytes < EVERY_SIZE_TO; bytes++)
@@ -151,6 +173,7 @@ Suite *test_suite(void) {
     Suite *suite = suite_create("allocation");
     TCase *tests = vm_case(suite, "sizes", NULL);
     tcase_add_loop_test(tests, every_size_is_zeroed_and_overlaps_no_other, 0, 3);
+    tcase_add_test(tests, a_hole_of_each_inline_size_is_zeroed_to_its_ends_and_no_further);
     tcase_add_loop_test(tests, every_size_can_be_aligned_to_16, 0, 3);
     tcase_add_loop_test(tests, large_objects_are_zeroed_when_memory_is_reused, 0, 2);
     tcase_add_loop_test(tests, an_impossible_size_gives_null, 0, 2);

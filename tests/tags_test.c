@@ -90,6 +90,28 @@ START_TEST(every_store_counts_a_reference_whose_tag_changes) {
 }
 END_TEST
 
+/* A NULL that the compiler can see has its own inline path. */
+START_TEST(clearing_a_slot_logs_a_reference_and_nothing_else) {
+    open_scheme(_i);
+    tally_slot *array = new_array(vm.m, 2);
+    vm.roots[0] = reference(array, 0);
+    tally_store(vm.m, array, &array[0], reference(new_node(vm.m, 1), 1));
+    ck_assert_uint_eq(vm_live(), 2);
+    uint64_t logged = vm_stat("logged_updates");
+    tally_store(vm.m, array, &array[1], vm.roots[0]); /* This gives the thread a log buffer. */
+    tally_store(vm.m, array, &array[0], NULL);
+    for (size_t i = 0; i < 100; i++) {
+        tally_store(vm.m, array, &array[0], lookalike(array, i % 2));
+        tally_store(vm.m, array, &array[0], NULL);
+        tally_store(vm.m, array, &array[0], NULL);
+    }
+    ck_assert_ptr_null(tally_load(&array[0]));
+    ck_assert_uint_eq(vm_live(), 1);
+    ck_assert_uint_eq(vm_stat("logged_updates") - logged, 2);
+    assert_all_freed();
+}
+END_TEST
+
 START_TEST(every_kind_of_root_tells_references_from_other_values) {
     open_scheme(_i);
     static void *globals[2];
@@ -156,6 +178,7 @@ Suite *test_suite(void) {
     TCase *tests = vm_case(suite, "schemes", NULL);
     tcase_add_loop_test(tests, a_slot_keeps_its_tag_and_only_references_keep_objects, 0, RUNS);
     tcase_add_loop_test(tests, every_store_counts_a_reference_whose_tag_changes, 0, RUNS);
+    tcase_add_loop_test(tests, clearing_a_slot_logs_a_reference_and_nothing_else, 0, RUNS);
     tcase_add_loop_test(tests, every_kind_of_root_tells_references_from_other_values, 0, RUNS);
     tcase_add_loop_test(tests, weak_references_give_back_tagged_values, 0, RUNS);
     tcase_add_loop_test(tests, a_parked_fiber_holds_tagged_roots, 0, RUNS);
