@@ -61,6 +61,7 @@ START_TEST(a_span_foretells_the_next_allocation) {
     vm_open(vm_mode(0));
     const tally_layout *layout = tally_jit_layout();
     size_t by_run = 0, by_bitmap = 0;
+    tally_slot *kept = vm.roots[0] = new_array(vm.m, 1024);
     for (size_t words = 1; words <= layout->inline_bytes / 8; words++) {
         char *span = (char *)vm.m + layout->spans + words * layout->span_size;
         for (int i = 0; i < 200; i++) {
@@ -75,8 +76,8 @@ START_TEST(a_span_foretells_the_next_allocation) {
                 require(object + layout->header == base + (size_t)__builtin_ctzll(cells) * (words + 1) * 8);
             by_run += in_run;
             by_bitmap += !in_run && cells;
-            if (i == 0)
-                vm.roots[0] = object;
+            if (i < 100 && i % 8 == 0)
+                tally_store(vm.m, kept, &kept[i], object);
             if (i == 100)
                 tally_collect(vm.m);
         }

@@ -47,25 +47,40 @@ static size_t run_length(const tl_mutator *m, const tl_block *block) {
     return tl_min(count, block->cells - block->cursor);
 }
 
-static __attribute__((noinline)) bool offer_run(tl_mutator *m, tl_block *block) {
-    size_t count = run_length(m, block), bytes = count * block->cell_bytes;
-    if (!count)
-        return false;
-    uint64_t *first = (uint64_t *)tl_block_object(block, block->cursor) - 1;
-    if (block->cold) {
-        for (size_t cell = 0; cell < count; cell += TL_LINE) /* A publishing store would wait for these. */
-            tally_fast_prefetch_to_write((uintptr_t)tl_block_map(block) + block->cursor + cell);
-        size_t end =
-            tl_min(bytes + PREFETCH_BYTES, (size_t)(block->cells - block->cursor) * block->cell_bytes);
-        for (size_t offset = block->cursor ? PREFETCH_BYTES : 0; offset < end; offset += TL_LINE)
-            tally_fast_prefetch_to_write((uintptr_t)first + offset);
-    }
-    block->cursor += (uint32_t)count;
+static void offer_run(tl_mutator *m, const tl_block *block, size_t start, size_t count) {
+    uint64_t *first = (uint64_t *)tl_block_object(block, start) - 1;
+    size_t bytes = count * block->cell_bytes;
     m->offered_cells += count;
     m->offered_bytes += bytes;
     m->fast.spans[block->size_class] = (tally_fast_span){.next = first, .end = first + bytes / sizeof *first};
+}
+
+static void prefetch_run(const tl_block *block, size_t count) {
+    for (size_t cell = 0; cell < count; cell += TL_LINE) /* A publishing store would wait for these. */
+        tally_fast_prefetch_to_write((uintptr_t)tl_block_map(block) + block->cursor + cell);
+    uintptr_t first = (uintptr_t)tl_block_object(block, block->cursor) - sizeof(tl_header);
+    size_t end = tl_min(count * block->cell_bytes + PREFETCH_BYTES,
+                        (size_t)(block->cells - block->cursor) * block->cell_bytes);
+    for (size_t offset = block->cursor ? PREFETCH_BYTES : 0; offset < end; offset += TL_LINE)
+        tally_fast_prefetch_to_write(first + offset);
+}
+
+static __attribute__((noinline)) bool offer_long_run(tl_mutator *m, tl_block *block) {
+    size_t count = run_length(m, block);
+    if (!count)
+        return false;
+    if (block->cold)
+        prefetch_run(block, count);
+    offer_run(m, block, block->cursor, count);
+    block->cursor += (uint32_t)count;
     tl_host_acquire(m->heap);
     return true;
+}
+
+/* Such cells are offered as a run too. Where sizes vary, allocation cannot predict which kind of span it will
+ * find, so the fewer that are of the rarer kind, the better. */
+static bool is_unbroken(uint64_t cells) {
+    return !((cells + (cells & -cells)) & cells);
 }
 
 bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
@@ -73,11 +88,11 @@ bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
     if (!block || !tl_nursery_has_room(m))
         return false;
     const uint8_t *map = tl_block_map(block);
+    bool takes_runs = size_class < TL_INLINE_CLASSES && !tl_nursery_is_slow(m->heap);
     while (block->cursor < block->cells) {
         uint32_t start = block->cursor & ~63U;
         uint64_t cells = tl_free_cells(map + start) & UINT64_MAX << (block->cursor - start);
-        if (cells == UINT64_MAX && size_class < TL_INLINE_CLASSES && !tl_nursery_is_slow(m->heap) &&
-            offer_run(m, block))
+        if (cells == UINT64_MAX && takes_runs && offer_long_run(m, block))
             return true;
         cells &= tl_cells_in_block(block, start);
         if (block->cold && !block->cursor)
@@ -93,7 +108,10 @@ bool tl_nursery_advance(tl_mutator *m, unsigned size_class) {
             count = tl_count_bits(cells);
             block->cursor = start + 64 - (uint32_t)__builtin_clzll(cells);
         }
-        tl_offer_cells(m, tl_nursery_span(m, size_class), block, start, cells, count);
+        if (takes_runs && is_unbroken(cells))
+            offer_run(m, block, start + (size_t)__builtin_ctzll(cells), count);
+        else
+            tl_offer_cells(m, tl_nursery_span(m, size_class), block, start, cells, count);
         tl_host_acquire(m->heap);
         return true;
     }
