@@ -162,39 +162,68 @@ TL_INLINE void fetch_ahead(const sieve *s, reading *r, void *const *at) {
     r->fetched = fetched;
 }
 
-/* Applies up to a burst of entries. */
-static void apply_burst(tl_collector *c, uint64_t epoch, reading *r) {
-    sieve s;
-    set_sieve(c, &s);
-    tl_late lates[TL_BURST], *late = lates;
+/* Notes the entry's decrement, if it has one. */
+TL_INLINE tl_late *note_old(const tally_fast_tags *tags, tl_late *late, void *const *entry) {
+    uintptr_t first = (uintptr_t)entry[0];
+    tl_object *old = tl_decode(tags, entry[1]);
+    if (old && !(first & TL_EDGE_INTERPOSED))
+        *late++ = (tl_late){first & ~(uintptr_t)TL_EDGE_FLAGS, old};
+    return late;
+}
+
+/* Takes up to a burst of entries, for as long as none has a target to read. There is then nothing to fetch
+ * either. Such are most entries of a program that hangs new objects on old ones, and takes them off. */
+static __attribute__((noinline)) tl_late *skim(const tl_collector *c, reading *r, tl_late *late) {
+    const tally_fast_tags tags = c->tags;
+    void *const *entry = r->at, *const *end =
+                                    r->end - entry < WORDS(TL_BURST) ? r->end : entry + WORDS(TL_BURST);
+    for (; entry < end; entry += TL_ENTRY_WORDS) {
+        uintptr_t first = (uintptr_t)entry[0];
+        if (first < TL_OP_LIMIT || (entry[2] && !(first & TL_EDGE_COUNTED)))
+            break;
+        late = note_old(&tags, late, entry);
+    }
+    r->at = entry;
+    return late;
+}
+
+/* Applies up to a burst of entries, and returns the end of their decrements. */
+static tl_late *apply_burst(tl_collector *c, sieve *s, uint64_t epoch, reading *r, tl_late *late) {
     void *const *entry = r->at;
     for (size_t groups = TL_BURST / TL_FETCH_GROUP; groups && entry < r->end; groups--) {
-        fetch_ahead(&s, r, entry);
+        fetch_ahead(s, r, entry);
         void *const *stop = r->end - entry < WORDS(TL_FETCH_GROUP) ? r->end : entry + WORDS(TL_FETCH_GROUP);
         for (; entry < stop; entry += TL_ENTRY_WORDS) {
             uintptr_t first = (uintptr_t)entry[0];
             if (TL_UNLIKELY(first < TL_OP_LIMIT)) {
                 apply_operation(c, epoch, entry);
-                set_sieve(c, &s);
+                set_sieve(c, s);
                 r->skipped += trailing_words(entry);
                 entry += trailing_words(entry);
                 continue;
             }
-            if (entry[2] && !(TL_SIEVES() && apply_plainly(&s, first, entry[2])))
-                apply_edge(c, &s, entry);
-            tl_object *old = tl_decode(&c->tags, entry[1]);
-            if (old && !(first & TL_EDGE_INTERPOSED))
-                *late++ = (tl_late){first & ~(uintptr_t)TL_EDGE_FLAGS, old};
+            if (entry[2] && !(TL_SIEVES() && apply_plainly(s, first, entry[2])))
+                apply_edge(c, s, entry);
+            late = note_old(&c->tags, late, entry);
         }
     }
     r->at = entry;
-    tl_delay_each(c, epoch, lates, (size_t)(late - lates));
+    return late;
 }
 
 void tl_apply_entries(tl_collector *c, const tl_buffer *buffer) {
     reading r = {buffer->words, buffer->words, buffer->words + buffer->used, 0};
-    while (r.at < r.end)
-        apply_burst(c, buffer->epoch, &r);
+    sieve s;
+    set_sieve(c, &s);
+    while (r.at < r.end) {
+        void *const *start = r.at;
+        tl_late lates[TL_BURST], *late = lates;
+        if (TL_SIEVES() && !(s.by_flags & FLAGS(TL_EDGE_COUNTED)) && !s.source_bits)
+            late = skim(c, &r, late);
+        if (r.at == start)
+            late = apply_burst(c, &s, buffer->epoch, &r, late);
+        tl_delay_each(c, buffer->epoch, lates, (size_t)(late - lates));
+    }
     size_t entries = (buffer->used - r.skipped) / TL_ENTRY_WORDS;
     c->epochs.entries += entries;
     c->epochs.changed |= entries != 0;

@@ -52,12 +52,15 @@ static uintptr_t source_flag(const tl_collector *c) {
     return needed && !TL_UNKEEPS(c->epochs.done) ? 0 : TL_UNKEPT;
 }
 
-/* For decrements whose sources are objects, and that have just been added. */
-static void note_sources(tl_delayed *delayed, const tl_late *lates, size_t count) {
-    if (lates->source & TL_UNKEPT) {
-        delayed->has_unkept = true;
+/* There is room for them, and their sources are all objects or all not. */
+static void append(tl_delayed *delayed, const tl_late *lates, size_t count, uintptr_t flag) {
+    tl_late *added = delayed->decrements.items + delayed->decrements.count;
+    delayed->decrements.count += count;
+    for (size_t i = 0; i < count; i++)
+        added[i] = (tl_late){lates[i].source | flag, lates[i].target};
+    delayed->has_unkept |= flag == TL_UNKEPT;
+    if (flag || lates->source <= TL_FROM_HOLD)
         return;
-    }
     uint64_t *sources = delayed->sources;
     delayed->has_sources = true;
     for (size_t i = 0; i < count; i++) {
@@ -68,28 +71,17 @@ static void note_sources(tl_delayed *delayed, const tl_late *lates, size_t count
 
 void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *target) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
-    bool is_edge = source > TL_FROM_HOLD;
-    tl_late late = {is_edge ? source | source_flag(c) : source, target};
-    if (TL_UNLIKELY(c->crippled || (c->epochs.merging && merge(c, delayed, late.source, target))))
+    uintptr_t flag = source > TL_FROM_HOLD ? source_flag(c) : 0;
+    if (TL_UNLIKELY(c->crippled || (c->epochs.merging && merge(c, delayed, source | flag, target))))
         return;
-    if (!grow(c, delayed, 1)) {
-        /* The count stays too high. That frees nothing early, and marking frees the object in the end. */
-        c->lossy = true;
-        if (source == TL_FROM_HOLD)
-            tl_hold_forget(c, target);
+    if (grow(c, delayed, 1)) {
+        append(delayed, &(tl_late){source, target}, 1, flag);
         return;
     }
-    delayed->decrements.items[delayed->decrements.count++] = late;
-    if (is_edge)
-        note_sources(delayed, &late, 1);
-}
-
-static void append(tl_delayed *delayed, const tl_late *lates, size_t count, uintptr_t flag) {
-    tl_late *added = delayed->decrements.items + delayed->decrements.count;
-    delayed->decrements.count += count;
-    for (size_t i = 0; i < count; i++)
-        added[i] = (tl_late){lates[i].source | flag, lates[i].target};
-    note_sources(delayed, added, count);
+    /* The count stays too high. That frees nothing early, and marking frees the object in the end. */
+    c->lossy = true;
+    if (source == TL_FROM_HOLD)
+        tl_hold_forget(c, target);
 }
 
 void tl_delay_each(tl_collector *c, uint64_t epoch, const tl_late *lates, size_t count) {
