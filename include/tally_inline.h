@@ -73,7 +73,7 @@ TALLY_API void tally_hold_slow(tally_mutator *m, void *value, int64_t count);
  * other core again. The oldest take this instruction as a no-op. */
 TALLY_FAST void tally_fast_prefetch_to_write(uintptr_t address) {
 #ifdef __x86_64__
-    __asm__ volatile("prefetchw %a0" : : "p"((const char *)address));
+    __asm__ volatile("prefetchw (%0)" : : "r"(address));
 #else
     __builtin_prefetch((const void *)address, 1);
 #endif
