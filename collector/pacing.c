@@ -251,6 +251,7 @@ bool tl_pacing_search_due(tl_collector *c) {
     }
     if (!pacing->unsearched)
         return false;
+    pacing->last_seen = live;
     if (growth(c) > pacing->allowance)
         return true;
     if (pacing->credit >= 0 && (c->suspects.count > c->heap->options.deletion_queue ||
@@ -270,7 +271,10 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
     uint64_t faded = pacing->proven - pacing->proven / 8;
     pacing->proven = dead ? 0 : tl_min(tl_max(wasted ? live : 0, faded), options->heap_limit / 2);
     uint64_t earned = tl_max(wasted * GROWTH_PER_VISIT, live / SLIGHT_GROWTH);
-    pacing->allowance = tl_max(least_allowance(c), tl_min(earned, share));
+    /* What went during the search was only waiting for its decrements. As much will come and go again, and if
+     * that passed for growth, a search could follow every epoch. */
+    uint64_t passing = tl_min(tl_excess(pacing->last_seen, live), 2 * epoch_bytes(c));
+    pacing->allowance = tl_max(least_allowance(c), tl_min(earned, share)) + tl_min(earned, passing);
     pacing->allowance =
         tl_min(pacing->allowance, tl_max(tl_excess(options->heap_limit, live) / 4, 64 * TL_KIB));
     pacing->baseline = live;

@@ -131,6 +131,26 @@ START_TEST(a_heap_may_grow_back_to_a_size_that_was_all_in_use) {
 }
 END_TEST
 
+/* Each epoch publishes more than is ever in use, and frees as much. The queue's head is always a suspect. */
+START_TEST(what_comes_and_goes_with_each_epoch_is_not_taken_for_growth) {
+    enum { HEAD, TAIL, LENGTH = 5000, MESSAGES = 1000000 };
+    open_without_credit();
+    stage.c->pacing.credit = -MESSAGES;
+    node *queue = stage.a.roots[0] = stage_node(), *first = stage_node();
+    tally_fill(stage.a.m, queue, queue->slots, first, 2);
+    for (size_t i = 0; i < MESSAGES; i++) {
+        node *last = tally_alloc(stage.a.m, stage.node_type, 128);
+        set(&stage.a, get(queue, TAIL), 0, last);
+        set(&stage.a, queue, TAIL, last);
+        if (i >= LENGTH)
+            set(&stage.a, queue, HEAD, get(get(queue, HEAD), 0));
+    }
+    ck_assert_uint_lt(visits(), MESSAGES / 8);
+    ck_assert_uint_eq(stage_collect(), LENGTH + 2);
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_large_heap_is_not_searched_for_slight_growth) {
     enum { BALLAST = 512, CYCLES = 1024 };
     open_without_credit();
@@ -378,6 +398,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, one_that_blocks_just_as_it_is_found_late_excuses_nobody);
     tcase_add_test(tests, the_allocation_after_a_large_charge_is_a_safepoint);
     tcase_add_test(tests, a_heap_may_grow_back_to_a_size_that_was_all_in_use);
+    tcase_add_test(tests, what_comes_and_goes_with_each_epoch_is_not_taken_for_growth);
     tcase_add_loop_test(tests, large_dead_cycles_do_not_pile_up, 0, 2);
     tcase_add_test(tests, a_heap_that_only_grows_keeps_its_credit_for_regions);
     tcase_add_test(tests, a_large_heap_is_not_searched_for_slight_growth);
