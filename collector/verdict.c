@@ -88,6 +88,16 @@ static void seed(tl_trial *trial, tl_member *member) {
     }
 }
 
+/* Goes on with the pass until a member is blackened. Returns how many it looked at, beyond the first. */
+static size_t seed_some(tl_trial *trial, size_t most) {
+    size_t first = trial->next, at = first, end = tl_min(trial->members.count, first + most);
+    do
+        seed(trial, &trial->members.items[at]);
+    while (++at < end && trial->worklist == NONE);
+    trial->next = at;
+    return at - first - 1;
+}
+
 static bool is_white_and_noted(const tl_member *member) {
     return !member->black && tl_header_of(member->object) & TL_NOTED;
 }
@@ -140,7 +150,7 @@ size_t tl_verdict_step(tl_collector *c) {
     size_t work = 0;
     while ((work += drain(c, TL_SLICE) + 1) < TL_SLICE && trial->pass < PASSES) {
         if (trial->next < trial->members.count) {
-            seed(trial, &trial->members.items[trial->next++]);
+            work += seed_some(trial, TL_SLICE - work);
         } else {
             trial->pass++;
             trial->next = 0;
