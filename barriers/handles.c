@@ -5,6 +5,9 @@
 
 #define PAGE_HANDLES 511
 
+/* A thread keeps up to this many unused handles, and takes half as many at a time, to spare it the lock. */
+#define MOST_SPARE 64
+
 /* Set in a handle that is not in use, whose word leads to the next such. */
 #define UNUSED 1
 
@@ -35,26 +38,48 @@ void tl_handles_destroy(tally_heap *heap) {
     tl_free(&heap->memory, heap->handles);
 }
 
-static void put_back(tl_handles *handles, tally_handle *handle) {
-    handle->word = (void *)((uintptr_t)handles->unused | UNUSED);
-    handles->unused = handle;
+static void push(tally_handle **list, tally_handle *handle) {
+    handle->word = (void *)((uintptr_t)*list | UNUSED);
+    *list = handle;
 }
 
-static tally_handle *take(tally_heap *heap) {
-    tl_handles *handles = heap->handles;
+static tally_handle *pop(tally_handle **list) {
+    tally_handle *handle = *list;
+    *list = (tally_handle *)((uintptr_t)handle->word - UNUSED);
+    return handle;
+}
+
+static void keep_spare(tl_spare_handles *spare, tally_handle *handle) {
+    if (!spare->count++)
+        spare->last = handle;
+    push(&spare->first, handle);
+}
+
+static void take_spares(tl_mutator *m) {
+    tl_handles *handles = m->heap->handles;
     pthread_mutex_lock(&handles->lock);
-    tl_handle_page *page = handles->unused ? NULL : tl_malloc(&heap->memory, sizeof *page);
+    tl_handle_page *page = handles->unused ? NULL : tl_malloc(&m->heap->memory, sizeof *page);
     if (page) {
         page->next = handles->pages;
         handles->pages = page;
         for (size_t i = 0; i < PAGE_HANDLES; i++)
-            put_back(handles, &page->handles[i]);
+            push(&handles->unused, &page->handles[i]);
     }
-    tally_handle *handle = handles->unused;
-    if (handle)
-        handles->unused = (tally_handle *)((uintptr_t)handle->word - UNUSED);
+    while (handles->unused && m->spare_handles.count < MOST_SPARE / 2)
+        keep_spare(&m->spare_handles, pop(&handles->unused));
     pthread_mutex_unlock(&handles->lock);
-    return handle;
+}
+
+void tl_handles_return_spares(tl_mutator *m) {
+    tl_handles *handles = m->heap->handles;
+    tl_spare_handles *spare = &m->spare_handles;
+    if (!spare->count)
+        return;
+    pthread_mutex_lock(&handles->lock);
+    push(&handles->unused, spare->last); /* Which leads the others on to the heap's. */
+    handles->unused = spare->first;
+    pthread_mutex_unlock(&handles->lock);
+    *spare = (tl_spare_handles){0};
 }
 
 static void hold(tl_mutator *m, tl_object *object, int count) {
@@ -68,12 +93,16 @@ static void hold(tl_mutator *m, tl_object *object, int count) {
     tl_log_operation(m, TL_OP_HOLD, count, object);
 }
 
-tally_handle *tally_handle_create(tally_mutator *m, void *object) {
-    tally_handle *handle = take(tl_inner(m)->heap);
-    if (handle) {
-        hold(tl_inner(m), object, 1);
-        handle->word = object;
-    }
+tally_handle *tally_handle_create(tally_mutator *mutator, void *object) {
+    tl_mutator *m = tl_inner(mutator);
+    if (!m->spare_handles.count)
+        take_spares(m);
+    if (!m->spare_handles.count)
+        return NULL;
+    m->spare_handles.count--;
+    tally_handle *handle = pop(&m->spare_handles.first);
+    hold(m, object, 1);
+    handle->word = object;
     return handle;
 }
 
@@ -81,14 +110,14 @@ void *tally_handle_get(const tally_handle *handle) {
     return handle->word;
 }
 
-void tally_handle_destroy(tally_mutator *m, tally_handle *handle) {
-    tl_handles *handles = tl_inner(m)->heap->handles;
+void tally_handle_destroy(tally_mutator *mutator, tally_handle *handle) {
+    tl_mutator *m = tl_inner(mutator);
     if (!handle)
         return;
     if ((uintptr_t)handle->word & UNUSED)
         tl_abort("the handle at %p was destroyed twice", (void *)handle);
-    hold(tl_inner(m), handle->word, -1);
-    pthread_mutex_lock(&handles->lock);
-    put_back(handles, handle);
-    pthread_mutex_unlock(&handles->lock);
+    hold(m, handle->word, -1);
+    keep_spare(&m->spare_handles, handle);
+    if (m->spare_handles.count == MOST_SPARE)
+        tl_handles_return_spares(m);
 }

@@ -37,6 +37,12 @@ typedef struct tl_guesses {
     uint32_t random;
 } tl_guesses;
 
+/* A list of unused handles. See barriers/handles.c. */
+typedef struct tl_spare_handles {
+    tally_handle *first, *last;
+    size_t count;
+} tl_spare_handles;
+
 typedef struct tl_mutator {
     tally_mutator fast;
     tally_heap *heap;
@@ -57,6 +63,7 @@ typedef struct tl_mutator {
     uint64_t unreported; /* Pressure not yet added to the heap's. */
     uint64_t debt;       /* Pressure added since the thread last checked its pace. */
     uint32_t *on_cpu;    /* The entry of tl_pace that counts it, or NULL. */
+    tl_spare_handles spare_handles;
 
     /* The thread's: its nursery. */
     size_t nursery_bytes; /* What it may allocate between two emptyings. */

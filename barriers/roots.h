@@ -21,4 +21,7 @@ typedef struct tl_handles {
 bool tl_handles_create(tally_heap *heap);
 void tl_handles_destroy(tally_heap *heap);
 
+/* Gives the heap the unused handles that a thread has kept. */
+void tl_handles_return_spares(tl_mutator *m);
+
 #endif

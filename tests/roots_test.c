@@ -1,5 +1,7 @@
 #include "tests/support/embedder.h"
 
+#include <stdlib.h>
+
 #include <setjmp.h>
 
 /* Each level holds one node, and the deepest collects. */
@@ -156,6 +158,38 @@ START_TEST(any_thread_may_read_and_destroy_a_handle) {
 }
 END_TEST
 
+enum { HANDED = 100, HANDINGS = 200 };
+
+static void destroy_handed(tally_mutator *m, void *data) {
+    for (size_t i = 0; i < HANDED; i++)
+        tally_handle_destroy(m, ((tally_handle **)data)[i]);
+}
+
+static int by_address(const void *a, const void *b) {
+    uintptr_t x = *(const uintptr_t *)a, y = *(const uintptr_t *)b;
+    return (x > y) - (x < y);
+}
+
+/* Each thread keeps some unused handles, and must neither hoard them nor take them with it. */
+START_TEST(handles_that_other_threads_destroy_are_used_again) {
+    vm_open(vm_mode(0));
+    static tally_handle *handles[HANDED * HANDINGS];
+    for (tally_handle **handed = handles; handed < handles + COUNT_OF(handles); handed += HANDED) {
+        for (size_t i = 0; i < HANDED; i++)
+            require((handed[i] = tally_handle_create(vm.m, new_node(vm.m, i))));
+        for (size_t i = 0; i < HANDED; i++)
+            require(is_node(tally_handle_get(handed[i]), i));
+        worker_run(destroy_handed, (void *)handed);
+    }
+    qsort((void *)handles, COUNT_OF(handles), sizeof(void *), by_address);
+    size_t distinct = 1;
+    for (size_t i = 1; i < COUNT_OF(handles); i++)
+        distinct += handles[i] != handles[i - 1];
+    ck_assert_uint_lt(distinct, 2 * HANDED);
+    ck_assert_uint_eq(vm_live(), 0);
+}
+END_TEST
+
 START_TEST(a_ring_lives_until_its_last_handle_goes) {
     vm_open(vm_mode(_i));
     tally_handle *first = tally_handle_create(vm.m, new_ring(vm.m, 4));
@@ -234,6 +268,7 @@ Suite *test_suite(void) {
     TCase *tests = vm_case(suite, "roots", NULL);
     for (size_t i = 0; i < COUNT_OF(all); i++)
         tcase_add_loop_test(tests, all[i], 0, VM_MODES);
+    tcase_add_test(tests, handles_that_other_threads_destroy_are_used_again);
     tcase_add_test(tests, a_balanced_retain_publishes_nothing);
     return suite;
 }

@@ -1,6 +1,7 @@
 /* Attaching and detaching, and the roots that belong to no thread. */
 #include "barriers/log.h"
 #include "barriers/pace.h"
+#include "barriers/roots.h"
 #include "runtime/events.h"
 #include "threads/conservative.h"
 #include "threads/exit.h"
@@ -111,6 +112,7 @@ void tally_detach(tally_mutator *mutator) {
     tl_nursery_empty(m, TL_GIVE_ALL);
     tl_log_flush(m);
     tl_logs_leave(heap);
+    tl_handles_return_spares(m);
     free_tools(m);
     m->unreported += sizeof *m;
     tl_pace_report(m);
