@@ -11,6 +11,8 @@ typedef struct sieve {
     tl_header source_bits;  /* An edge whose source has any of these. */
     tl_header mask, usual;  /* An edge whose target's header is not usual. */
     uintptr_t unread_flags; /* Those of an edge whose target is not read. */
+    const tl_type *merging; /* The types, while an edge with no flags may merge two regions. */
+    const tl_map *holds;    /* If it is worth fetching from. */
     bool reads_sources;
 } sieve;
 
@@ -20,12 +22,14 @@ static void set_sieve(const tl_collector *c, sieve *s) {
     bool trial = c->search.shading && c->trial.phase != TL_TRIAL_NONE, marking = c->search.shading && !trial;
     bool merges = c->regions.credit > 0;
     s->by_flags = FLAGS(TL_EDGE_INTERPOSED) | (marking ? FLAGS(TL_EDGE_COUNTED) : 0);
-    if (merges) /* As in tl_region_may_merge. */
-        s->by_flags |= tl_is_uncapped(&c->heap->options) ? ~0U : FLAGS(0);
+    if (merges && tl_is_uncapped(&c->heap->options)) /* As in tl_region_may_merge. */
+        s->by_flags = ~0U;
+    s->merging = merges ? c->types : NULL;
     s->source_bits = (merges && c->regions.live ? TL_LABELLED : 0) | (trial ? TL_MEMBER : 0);
     s->mask = TL_SHARED | TL_FREED | TL_SPECIAL | TL_MEMBER | (marking ? TL_MARK : 0);
     s->usual = TL_SHARED | (marking ? c->marking.black : 0);
     s->unread_flags = c->search.shading ? 0 : TL_EDGE_COUNTED;
+    s->holds = tl_map_is_large(&c->holds) ? &c->holds : NULL;
     s->reads_sources = merges || tl_search_reads_sources(c);
 }
 
@@ -123,8 +127,19 @@ TL_INLINE bool apply_plainly(const sieve *s, uintptr_t first, tl_object *target)
     bool anchored_and_unlabelled = (int64_t)header >= (int64_t)TL_BIT(TL_ANCHOR_SHIFT);
     if (TL_UNLIKELY(!(header & TL_COUNT_MASK) || (header & s->mask) != s->usual || !anchored_and_unlabelled))
         return false;
+    /* A table, or an edge to a leaf, merges nothing. So it spends no credit, and would never stop being
+     * tried. */
+    if (s->merging && !flags && tl_may_cycle(s->merging, header) &&
+        !(tl_header_of((const tl_object *)first) & TL_LARGE))
+        return false;
     tl_set_header(target, header);
     return true;
+}
+
+static __attribute__((noinline)) void fetch_holds(const tl_map *holds, void *const *entry) {
+    for (size_t i = 0; i < (size_t)TL_FETCH_GROUP * TL_ENTRY_WORDS; i += TL_ENTRY_WORDS)
+        if (entry[i] == (void *)TL_OP_HOLD && (intptr_t)entry[i + 1] > 0)
+            tl_map_prefetch(holds, entry[i + 2]);
 }
 
 /* A prefetch of an address that is not mapped, such as NULL's header, walks the page tables every time. So an
@@ -137,6 +152,8 @@ TL_INLINE void fetch_group(const sieve *s, void *const *entry) {
         const void *target = tl_choose(entry[i + 2], entry[i + 2], nothing);
         tl_prefetch_header(tl_choose((uintptr_t)entry[i] & unread, nothing, target));
     }
+    if (TL_UNLIKELY(s->holds))
+        fetch_holds(s->holds, entry);
     if (!s->reads_sources)
         return;
 #pragma GCC unroll 8
@@ -197,7 +214,8 @@ static tl_late *apply_burst(tl_collector *c, sieve *s, uint64_t epoch, reading *
             uintptr_t first = (uintptr_t)entry[0];
             if (TL_UNLIKELY(first < TL_OP_LIMIT)) {
                 apply_operation(c, epoch, entry);
-                set_sieve(c, s);
+                if (first >= TL_OP_NOTE) /* The others leave the regions as they are. */
+                    set_sieve(c, s);
                 r->skipped += trailing_words(entry);
                 entry += trailing_words(entry);
                 continue;

@@ -127,6 +127,12 @@ static void fetch_regions(const tl_collector *c, const tl_late *const *lates, si
         tl_regions_prefetch(c, labelled, found);
 }
 
+static void fetch_holds(const tl_collector *c, const tl_late *const *lates, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        if (lates[i]->source == TL_FROM_HOLD)
+            tl_map_prefetch(&c->holds, lates[i]->target);
+}
+
 /* Applies up to a burst of them. Those up to `last` may be fetched meanwhile. */
 static void decrement_burst(tl_collector *c, const tl_late *late, const tl_late *end, const tl_late *last) {
     const tl_late *lefts[TL_BURST], **left = lefts;
@@ -144,6 +150,8 @@ static void decrement_burst(tl_collector *c, const tl_late *late, const tl_late 
         }
     }
     tl_burst_end(c, &burst, lost);
+    if (tl_map_is_large(&c->holds))
+        fetch_holds(c, lefts, (size_t)(left - lefts));
     if (c->regions.live)
         fetch_regions(c, lefts, (size_t)(left - lefts));
     for (const tl_late **at = lefts; at < left; at++)

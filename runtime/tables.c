@@ -43,6 +43,10 @@ tl_map_entry *tl_map_find(const tl_map *map, const void *key) {
     return entry && entry->key ? entry : NULL;
 }
 
+void tl_map_prefetch(const tl_map *map, const void *key) {
+    __builtin_prefetch(&map->entries[home(map, key)]);
+}
+
 static bool rehash(tl_memory *memory, tl_map *map, size_t capacity) {
     tl_map resized = {tl_zeroed(memory, capacity * sizeof(tl_map_entry)), map->count, capacity};
     if (!resized.entries)

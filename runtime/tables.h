@@ -50,6 +50,13 @@ typedef struct tl_map {
 /* An entry stays where it is until the next insertion or removal. */
 tl_map_entry *tl_map_find(const tl_map *map, const void *key);
 
+/* Whether look-ups are likely to miss the cache. It then pays to fetch a key's place ahead. */
+TL_INLINE bool tl_map_is_large(const tl_map *map) {
+    return map->capacity * sizeof(tl_map_entry) > 64 * TL_KIB;
+}
+
+void tl_map_prefetch(const tl_map *map, const void *key);
+
 /* The key's entry, with value 0 if it is new. NULL if there is no memory. */
 tl_map_entry *tl_map_insert(tl_memory *memory, tl_map *map, void *key);
 void tl_map_remove(tl_map *map, tl_map_entry *entry);

@@ -27,6 +27,7 @@ typedef struct run {
 } run;
 
 static tally_slot *table;
+static tally_type leaf;
 
 static node *any_node(void) {
     node *at = tally_load(&table[scheduler_below(PLACES)]);
@@ -43,7 +44,17 @@ static void store_anywhere(player *who, node *value) {
         set(who, source, scheduler_below(NODE_SLOTS), value);
 }
 
+/* Edges to leaves go in the table's second row, where no walk goes. */
+static void move_leaf(void) {
+    tally_slot *row = table + PLACES;
+    void *value =
+        scheduler_one_in(4) ? tally_alloc(stage.a.m, leaf, 8) : tally_load(&row[scheduler_below(PLACES)]);
+    tally_store(stage.a.m, table, &row[scheduler_below(PLACES)], value);
+}
+
 static void mutate(void) {
+    if (scheduler_one_in(8))
+        move_leaf();
     unsigned choice = scheduler_below(8);
     if (choice < 4) {
         store_anywhere(scheduler_one_in(2) ? &stage.a : &stage.b, choice ? any_node() : NULL);
@@ -67,7 +78,8 @@ static void play(const void *context) {
     tl_test.sieves_nothing = !r->sieves;
     stage_open(modes[r->number % TL_COUNT_OF(modes)]);
     scheduler_seed(r->number);
-    table = stage.b.roots[0] = stage_array(PLACES);
+    table = stage.b.roots[0] = stage_array(r->number % 2 ? 2 * PLACES : TL_SMALL_BYTES / 4);
+    leaf = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
     tally_publish(stage.a.m, table);
     for (int move = 0; move < MOVES; move++) {
         mutate();
