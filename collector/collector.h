@@ -64,8 +64,16 @@ typedef struct tl_delayed {
 
 typedef enum tl_epoch_phase { TL_BETWEEN, TL_ASKING, TL_INCREMENTING, TL_DECREMENTING } tl_epoch_phase;
 
+/* Why buffers are being applied ahead of their epoch. */
+typedef enum tl_haste {
+    TL_ON_TIME,   /* They are not. */
+    TL_MEANWHILE, /* Their epoch waits for answers, and the collector is behind. */
+    TL_STALLED    /* No epoch can end, so equal decrements are merged. */
+} tl_haste;
+
 typedef struct tl_epochs {
     tl_epoch_phase phase;
+    tl_haste haste;
     uint64_t applied; /* The last epoch whose increments are all in. */
     uint64_t done;    /* The last whose due decrements are in too. */
     uint64_t wanted;  /* Epochs up to this one begin without waiting for pressure. */
@@ -73,8 +81,6 @@ typedef struct tl_epochs {
     uint64_t entries; /* Applied since the last one ended. */
     bool changed;     /* Those entries, or the reports, changed anything. */
     bool cramped;     /* The decrements' list could not grow. It is not tried again in this epoch. */
-    bool early;       /* Buffers are being applied ahead of their epoch. */
-    bool merging;     /* That is because no epoch can end, so equal decrements are merged. */
     tl_link buffers;  /* Taken from the queue, oldest first. */
     size_t cursor;    /* In the due decrements. */
     size_t roots;     /* In the reports of the last epoch. */
@@ -82,7 +88,7 @@ typedef struct tl_epochs {
     tl_delayed delayed[TL_EPOCHS_IN_FLIGHT];
     const uint64_t *pending_sources; /* Those of the last epoch, or NULL if it had none. */
     uint64_t since_interposed;       /* Epochs with kept sources since the last interposition. */
-    uint32_t recent[1024];           /* While `merging`: where an equal decrement may be waiting already. */
+    uint32_t recent[1024];           /* While TL_STALLED: where an equal decrement may be waiting already. */
     /* Freed sources of decrements that still wait, linked by their first words. Several lists, so that their
      * misses overlap. */
     tl_object *limbo[TL_AHEAD];
@@ -335,11 +341,8 @@ tally_heap *tl_heap_create(const tally_config *config, bool with_thread, tally_e
 void tl_epoch_begin(tl_collector *c);
 bool tl_epoch_step(tl_collector *c);
 
-/* Applies a few buffers ahead of their epoch. Returns false if there were none. */
-bool tl_epoch_apply_early(tl_collector *c);
-
-/* While an epoch waits for answers: applies one of its own buffers. Returns false if there was none. */
-bool tl_epoch_apply_meanwhile(tl_collector *c);
+/* Applies a slice of buffers ahead of their epoch. Returns false if there were none. */
+bool tl_epoch_apply_early(tl_collector *c, tl_haste haste);
 
 /* At the heap's end: frees the buffers that were never applied, and what their entries own. */
 void tl_epochs_discard(tl_collector *c);

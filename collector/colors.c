@@ -61,19 +61,16 @@ tl_header tl_adopt(tl_collector *c, tl_object *object, tl_header header, const t
 
 /* The decrement of a deleted edge finds its target by the anchor. Some that wait are all that stands between
  * the anchors and a cycle: one that a trial has counted on, and one whose source's cell may be in use again.
- */
+ * And a search may be hanging the source elsewhere, or have a member's number in the anchor's place. */
 static bool anchors_may_move(const tl_collector *c) {
-    return c->epochs.done >= c->trial.settles && !tl_has_unkept_sources(c);
+    return c->epochs.done >= c->trial.settles && !tl_has_unkept_sources(c) && !c->search.shading;
 }
 
 tl_header tl_interpose(tl_collector *c, tl_header header, const tl_object *source, const tl_object *holder) {
     c->epochs.since_interposed = 0;
-    if (!anchors_may_move(c))
+    if (!anchors_may_move(c) || tl_header_anchor(header) != tl_key(holder, c->colors))
         return header;
-    /* The source hangs from the holder too, unless a search is hanging it elsewhere. */
-    if (c->search.shading || tl_header_anchor(header) != tl_key(holder, c->colors))
-        return header;
-    return tl_header_with_anchor(header, tl_key(source, c->colors));
+    return tl_header_with_anchor(header, tl_key(source, c->colors)); /* Which hangs from the holder. */
 }
 
 tl_header tl_anchor_to_root(tl_collector *c, tl_header header, tl_anchor root) {
@@ -110,10 +107,6 @@ static size_t take_cells(const tl_block *block, size_t *at, tl_object **objects)
     return count;
 }
 
-static bool has_cells(const tl_block *block) {
-    return TL_ACQUIRE(block->state) != TL_BLOCK_EMPTY; /* STABLE BLOCKS */
-}
-
 /* A block's descriptor leads to the next, and to its map, so each is fetched a turn before it is needed. */
 static void fetch_block(const tl_block *block) {
     const tl_block *next = block->next_with_suspects;
@@ -121,7 +114,8 @@ static void fetch_block(const tl_block *block) {
         tally_fast_prefetch_to_write((uintptr_t)next);
         __builtin_prefetch(&next->state);
     }
-    for (size_t offset = 0, end = has_cells(block) ? block->cells : 0; offset < end; offset += TL_LINE)
+    for (size_t offset = 0, end = tl_block_has_cells(block) ? block->cells : 0; offset < end;
+         offset += TL_LINE)
         __builtin_prefetch(tl_block_map(block) + offset);
 }
 
@@ -131,7 +125,7 @@ size_t tl_suspects_take_block(tl_block **blocks, tl_object_fn *visit, void *cont
     block->has_suspects = false;
     if (*blocks)
         fetch_block(*blocks);
-    if (!has_cells(block))
+    if (!tl_block_has_cells(block))
         return 1;
     size_t work = block->cells / 16U + 1;
     for (size_t at = 0; at < block->cells;) {

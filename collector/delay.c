@@ -72,7 +72,8 @@ static void append(tl_delayed *delayed, const tl_late *lates, size_t count, uint
 void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *target) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
     uintptr_t flag = source > TL_FROM_HOLD ? source_flag(c) : 0;
-    if (TL_UNLIKELY(c->crippled || (c->epochs.merging && merge(c, delayed, source | flag, target))))
+    if (TL_UNLIKELY(c->crippled ||
+                    (c->epochs.haste == TL_STALLED && merge(c, delayed, source | flag, target))))
         return;
     if (grow(c, delayed, 1)) {
         append(delayed, &(tl_late){source, target}, 1, flag);
@@ -86,7 +87,7 @@ void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *targ
 
 void tl_delay_each(tl_collector *c, uint64_t epoch, const tl_late *lates, size_t count) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
-    if (count && !c->crippled && !c->epochs.merging && grow(c, delayed, count)) {
+    if (count && !c->crippled && c->epochs.haste != TL_STALLED && grow(c, delayed, count)) {
         append(delayed, lates, count, source_flag(c));
         return;
     }
@@ -209,12 +210,13 @@ void tl_delayed_shrink(tl_collector *c) {
 }
 
 bool tl_delayed_init(tl_collector *c) {
+    bool keeps_sources = c->heap->options.colors || c->heap->options.regions;
     for (size_t i = 0; i < TL_EPOCHS_IN_FLIGHT; i++) {
         tl_delayed *delayed = &c->epochs.delayed[i];
         if (!TL_RESERVE(&c->heap->memory, delayed->decrements, KEPT_DECREMENTS))
             return false;
         tl_logs_account(c->heap, KEPT_DECREMENTS * sizeof(tl_late));
-        if (!(delayed->sources = tl_calloc(&c->heap->memory, TL_BIT(TL_SOURCE_BITS) / 8)))
+        if (keeps_sources && !(delayed->sources = tl_calloc(&c->heap->memory, TL_BIT(TL_SOURCE_BITS) / 8)))
             return false;
     }
     return true;

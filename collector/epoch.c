@@ -62,22 +62,17 @@ static bool apply_next(tl_collector *c, uint64_t epoch, bool reports_too) {
     return false;
 }
 
-bool tl_epoch_apply_early(tl_collector *c) {
+/* Reports wait while a handshake may yet end, since the ones that they replace have not let go of their
+ * anchors. */
+bool tl_epoch_apply_early(tl_collector *c, tl_haste haste) {
+    bool stalled = haste == TL_STALLED;
+    uint64_t epoch = stalled ? UINT64_MAX : c->heap->registry->epoch;
     size_t applied = 0;
     take_buffers(c);
-    c->epochs.early = c->epochs.merging = true;
-    while (applied < EARLY_BUFFERS && apply_next(c, UINT64_MAX, true))
+    c->epochs.haste = haste;
+    while (applied < (stalled ? EARLY_BUFFERS : 1) && apply_next(c, epoch, stalled))
         applied++;
-    c->epochs.early = c->epochs.merging = false;
-    return applied;
-}
-
-/* Reports wait, since the ones that they replace have not yet let go of their anchors. */
-bool tl_epoch_apply_meanwhile(tl_collector *c) {
-    take_buffers(c);
-    c->epochs.early = true;
-    bool applied = apply_next(c, c->heap->registry->epoch, false);
-    c->epochs.early = false;
+    c->epochs.haste = TL_ON_TIME;
     return applied;
 }
 

@@ -52,8 +52,7 @@ static void apply_stack_words(tl_collector *c, tl_buffer *buffer) {
         const tl_block *block = tl_space_find_block(c->heap->space, word);
         if (!block) {
             rest.words[rest.count++] = word;
-        } else if (TL_ACQUIRE(block->state) != TL_BLOCK_EMPTY && /* STABLE BLOCKS */
-                   tl_block_find_cell(block, word, &index) &&
+        } else if (tl_block_has_cells(block) && tl_block_find_cell(block, word, &index) &&
                    TL_ACQUIRE(tl_block_map(block)[index]) != TL_CELL_FREE) {
             tl_object *object = tl_block_object(block, index);
             add_if_whole(c, buffer->report, object, tl_header_of(object));

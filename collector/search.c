@@ -83,7 +83,7 @@ void tl_search_edge(tl_collector *c, tl_object *source, tl_object *target, bool 
         return;
     /* Once a trial is deciding, validation cannot repeat. */
     bool steele = c->heap->options.steele && c->trial.phase < TL_TRIAL_BLACKEN &&
-                  c->search.rounds < STEELE_ROUNDS && !c->epochs.early &&
+                  c->search.rounds < STEELE_ROUNDS && c->epochs.haste == TL_ON_TIME &&
                   tl_object_bytes(source, from) <= STEELE_BYTES;
     if (!steele) {
         if (TL_RULE(SHADE))

@@ -37,8 +37,8 @@ static bool free_or_search(tl_collector *c) {
 
 static bool apply_while_asking(tl_collector *c) {
     if (c->pacing.stalled)
-        return tl_epoch_apply_early(c);
-    return c->epochs.phase == TL_ASKING && tl_pacing_is_behind(c) && tl_epoch_apply_meanwhile(c);
+        return tl_epoch_apply_early(c, TL_STALLED);
+    return c->epochs.phase == TL_ASKING && tl_pacing_is_behind(c) && tl_epoch_apply_early(c, TL_MEANWHILE);
 }
 
 bool tl_collector_step(tl_collector *c) {
@@ -110,7 +110,7 @@ static void apply_logs(tl_mutator *m) {
     tl_collector *c = m->heap->collector;
     if (!m->served)
         tl_collector_lock(c);
-    bool applied = tl_epoch_apply_early(c);
+    bool applied = tl_epoch_apply_early(c, TL_STALLED);
     if (!m->served) {
         /* Threads that come here can keep the lock among themselves, so the epoch must move with them. */
         tl_host_acquire(m->heap);

@@ -165,6 +165,11 @@ TL_INLINE uint8_t *tl_map_byte(const tl_block *block, const tl_object *object) {
     return tl_mapper_byte(&block->mapper, object);
 }
 
+/* For the collector, which may then read the block's map. See STABLE BLOCKS. */
+TL_INLINE bool tl_block_has_cells(const tl_block *block) {
+    return TL_ACQUIRE(block->state) != TL_BLOCK_EMPTY; /* Pairs with restate. */
+}
+
 TL_INLINE uint32_t tl_block_used(const tl_block *block) {
     return block->published - TL_READ(block->freed);
 }

@@ -11,7 +11,7 @@ static void offer(tl_object *object, tl_object_fn *visit, void *context) {
 }
 
 static size_t walk_block(const tl_block *block, tl_object_fn *visit, void *context) {
-    if (TL_ACQUIRE(block->state) == TL_BLOCK_EMPTY) /* Pairs with restate. */
+    if (!tl_block_has_cells(block))
         return 1;
     const uint8_t *map = tl_block_map(block);
     const size_t cells = block->cells, cell_bytes = block->cell_bytes;

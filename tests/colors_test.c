@@ -172,7 +172,6 @@ START_TEST(a_list_that_grows_in_a_shared_slot_makes_no_suspects) {
 }
 END_TEST
 
-/* A store into a member makes it a suspect again, and each trial reads all of a table for one visit. */
 /* Returns an object that is freed, though the decrement of its strong edge to `target` still waits. */
 static node *die_as_the_anchor_of(node **target) {
     node *source = stage.a.roots[0] = stage_node();
@@ -181,12 +180,7 @@ static node *die_as_the_anchor_of(node **target) {
     set(&stage.a, stage.hub, 1, *target);
     stage.a.roots[0] = NULL;
     stage_settle();
-    epoch_ask();
-    epoch_answer(&stage.a);
-    set(&stage.b, stage.hub, 0, NULL);
-    set(&stage.a, source, 0, NULL);
-    epoch_finish();
-    run_epochs(1);
+    die_with_a_decrement_waiting(0);
     REQUIRE(tl_header_of((tl_object *)source) & TL_FREED);
     return source;
 }
@@ -260,6 +254,7 @@ START_TEST(sources_are_left_unkept_once_nothing_is_interposed) {
 }
 END_TEST
 
+/* A store into a member makes it a suspect again, and each trial reads all of a table for one visit. */
 START_TEST(a_big_table_that_keeps_changing_is_seldom_tried) {
     enum { SLOTS = 100000, STORES = 400000 };
     stage_open_paced((tally_config){.epoch_bytes = 64 * TL_KIB, .deletion_queue = TALLY_ZERO});

@@ -21,23 +21,6 @@ static node *ring_with_tail(void) {
     return ring;
 }
 
-/* In one epoch the object in a slot of the hub loses that edge. In the next, a thread that had picked it up
- * cuts the object's own edge. Only the first of the two is run. */
-static void drop_and_then_cut(size_t slot) {
-    epoch_ask();
-    epoch_answer(&stage.a);
-    node *dying = get(stage.hub, slot);
-    set(&stage.b, stage.hub, slot, NULL);
-    set(&stage.a, dying, 0, NULL);
-    epoch_finish();
-}
-
-/* So it is dead an epoch before the decrement from it is due. */
-static void die_with_a_decrement_waiting(size_t slot) {
-    drop_and_then_cut(slot);
-    run_epochs(1);
-}
-
 /* The split takes off an edge that no count has yet, which leaves zero for a region that the hub holds. */
 static void split_reads_an_edge_early(void) {
     node *ring = stage_ring(2);

@@ -106,8 +106,10 @@ void move_grow(worker *w) {
 
 /* Puts a new node between a parent and its child, which may move the child's anchor. */
 void move_insert(worker *w) {
+    if (!w->plan->inserts)
+        return;
     node *n = node_new(w, (node_spec){.slots = 1}), *parent = any_parent(w);
-    if (!parent || !w->plan->inserts)
+    if (!parent)
         return;
     uint32_t index = any_slot(w, parent);
     node_set(w, n, 0, node_get(w, parent, index));

@@ -137,6 +137,20 @@ void stage_settle(void) {
     run_epochs(4);
 }
 
+void drop_and_then_cut(size_t slot) {
+    epoch_ask();
+    epoch_answer(&stage.a);
+    node *dying = get(stage.hub, slot);
+    set(&stage.b, stage.hub, slot, NULL);
+    set(&stage.a, dying, 0, NULL);
+    epoch_finish();
+}
+
+void die_with_a_decrement_waiting(size_t slot) {
+    drop_and_then_cut(slot);
+    run_epochs(1);
+}
+
 void search_begin(void) {
     REQUIRE(tl_search_begin(stage.c, false));
 }

@@ -72,6 +72,13 @@ void run_epochs(unsigned count);
 /* Enough epochs for all that the mutators did to take effect. */
 void stage_settle(void);
 
+/* In one epoch the object in a slot of the hub loses that edge. In the next, a thread that had picked it up
+ * cuts the object's own edge. Only the first of the two is run. */
+void drop_and_then_cut(size_t slot);
+
+/* Both are run, so the object is dead an epoch before the decrement from it is due. */
+void die_with_a_decrement_waiting(size_t slot);
+
 /* A trial or a marking, as the settings choose. It advances until it needs an epoch, or finishes. */
 void search_begin(void);
 void search_advance(void);
