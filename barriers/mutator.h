@@ -63,6 +63,7 @@ typedef struct tl_mutator {
     uint64_t unreported; /* Pressure not yet added to the heap's. */
     uint64_t debt;       /* Pressure added since the thread last checked its pace. */
     uint32_t *on_cpu;    /* The entry of tl_pace that counts it, or NULL. */
+    unsigned respite;    /* From helping the collector. See threads/throttle.c. */
     tl_spare_handles spare_handles;
 
     /* The thread's: its nursery. */

@@ -2,6 +2,7 @@
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 #include "threads/seat.h"
+#include "threads/throttle.h"
 
 static int current_cpu;
 static uint64_t affinity;
@@ -83,6 +84,28 @@ START_TEST(work_that_was_left_to_the_mutators_is_rung_for_again) {
     uint32_t bell = pace->bell;
     run_on(&stage.b, 0);
     ck_assert_uint_eq(pace->bell, bell + (uint32_t)_i);
+}
+END_TEST
+
+/* How often `a` offers to help, at safepoints of which one in `period` finds `b` blocked. */
+static uint32_t offers_when_a_cpu_is_free_one_time_in(unsigned period, unsigned safepoints) {
+    tl_pace *pace = stage.heap->pace;
+    uint32_t before = pace->offers;
+    for (unsigned i = 0; i < safepoints; i++) {
+        if (i % period == 0)
+            tally_blocking_begin(stage.b.m);
+        tl_pace_ring(stage.heap, false);
+        tl_throttle(stage_mutator());
+        if (i % period == 0)
+            tally_blocking_end(stage.b.m);
+    }
+    return pace->offers - before;
+}
+
+START_TEST(a_thread_that_often_finds_a_cpu_free_leaves_the_work_to_others) {
+    ck_assert_uint_eq(offers_when_a_cpu_is_free_one_time_in(2, 1000), 0);
+    ck_assert_uint_gt(offers_when_a_cpu_is_free_one_time_in(1000, 1000), 900);
+    ck_assert_uint_gt(offers_when_a_cpu_is_free_one_time_in(20, 1000), 750);
 }
 END_TEST
 
@@ -173,6 +196,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_thread_that_is_served_takes_no_cpu);
     tcase_add_loop_test(tests, work_that_was_left_to_the_mutators_is_rung_for_again, 0, 2);
     tcase_add_test(tests, work_is_left_to_mutators_only_while_they_crowd_and_offer);
+    tcase_add_test(tests, a_thread_that_often_finds_a_cpu_free_leaves_the_work_to_others);
     tcase_add_test(tests, a_collection_is_not_left_to_them);
     tcase_add_loop_test(tests, nor_is_a_handshake_while_answers_may_be_put_off, 0, 2);
     tcase_add_test(tests, the_collector_gives_up_one_cpu_at_a_time);

@@ -12,6 +12,10 @@
 #define WAIT_UNIT (32 * TL_KIB)
 #define RECHECK_NS TL_MS
 
+/* Each sight of a free CPU lets a thread pass over this many chances to help, up to a limit. */
+#define RESPITE_EACH 3
+#define MOST_RESPITE 64
+
 static bool help(tally_heap *heap) {
     TL_ADD(heap->pace->offers, 1);
     return heap->pace->work(heap);
@@ -81,6 +85,20 @@ static void make_way(tl_mutator *m, account a, uint64_t start) {
     tl_event(m->heap, TALLY_EVENT_WAIT, m->track, start, "a thread waited for the collector to catch up");
 }
 
+/* A thread that often sees a CPU free is one that the others wait for, as a producer is. Its help would hold
+ * them all up, and the collector thread will soon have that CPU again. */
+static bool should_help(tl_mutator *m) {
+    if (!tl_pace_crowded(m->heap)) {
+        m->respite = (unsigned)tl_min(m->respite + RESPITE_EACH, MOST_RESPITE);
+        return false;
+    }
+    if (m->respite && !TL_READ(m->heap->pace->threadless)) {
+        m->respite--;
+        return false;
+    }
+    return tl_pace_work_due(m->heap->pace);
+}
+
 void tl_throttle(tl_mutator *m) {
     tally_heap *heap = m->heap;
     tl_pace *pace = heap->pace;
@@ -90,7 +108,7 @@ void tl_throttle(tl_mutator *m) {
         TL_WRITE(pace->starved, false);
         tl_pace_request(heap);
     }
-    bool helps = tl_pace_work_due(pace) && tl_pace_crowded(heap);
+    bool helps = should_help(m);
     if (!helps && !penalty(heap, a))
         return;
     uint64_t start = tl_now();
