@@ -21,6 +21,9 @@
 /* With no more members than this to scan, there are too few misses to overlap. */
 #define NARROW 2
 
+/* Nor are there among this many slots of the object that is being stored. */
+#define FEW_SLOTS 8
+
 typedef struct edge {
     tl_object *source, *target;
 } edge;
@@ -102,12 +105,26 @@ static __attribute__((noinline)) void count_edges(batch *b, const edge *end) {
     b->top = top;
 }
 
+/* Counts a member's edges with no fetching ahead. Returns the last new member that it put on the stack. */
+TL_INLINE tl_object *count_row(batch *b, const counting *with, tl_object *source, tl_row row,
+                               tl_object ***top) {
+    const tally_mutator *fast = &b->m->fast;
+    tl_object *last = NULL;
+    for (size_t i = 0; i < row.count; i++) {
+        tl_object *target = tl_decode(&fast->tags, row.slots[i].private_word);
+        if (tally_fast_plainly_shared(fast, target))
+            log_edge_out(b, source, target);
+        else if (target && count_edge(b, with, source, target))
+            *--*top = last = target; /* ROOM TO PUBLISH */
+    }
+    return last;
+}
+
 /* A list has one member to scan at a time, and a ring has two, so there is nothing to fetch ahead. This takes
  * members off the stack for as long as it is that shallow, and each has few slots. */
 static __attribute__((noinline)) tl_object **follow_chain(batch *b, tl_object **end,
                                                           tl_object *const *bottom) {
     const counting with = begin_counting(b->m);
-    const tally_mutator *fast = &b->m->fast;
     tl_object **top = b->top, *source = *top;
     do {
         tl_header header = tl_header_of(source);
@@ -118,20 +135,18 @@ static __attribute__((noinline)) tl_object **follow_chain(batch *b, tl_object **
         top++;
         *end++ = source;
         tl_set_header(source, header | SCANNED);
-        tl_object *next = NULL;
-        for (size_t i = 0; i < row.count; i++) {
-            tl_object *target = tl_decode(&fast->tags, row.slots[i].private_word);
-            if (target && tally_fast_plainly_shared(fast, target))
-                log_edge_out(b, source, target);
-            else if (target && count_edge(b, &with, source, target))
-                *--top = next = target;
-        }
+        tl_object *next = count_row(b, &with, source, row, &top);
         if (TL_UNLIKELY(!next && top < bottom))
             next = *top;
         source = next;
     } while (source && bottom - top <= NARROW);
     b->top = top;
     return end;
+}
+
+TL_INLINE tl_object **follow_if_narrow(batch *b, tl_object **end, tl_object *const *bottom) {
+    bool narrow = b->top != bottom && bottom - b->top <= NARROW && !b->m->heap->options.verify;
+    return narrow ? follow_chain(b, end, bottom) : end;
 }
 
 TL_INLINE void read_edge(tally_slot *slot, void *context) {
@@ -163,7 +178,8 @@ TL_INLINE tl_header begin_member(scanning *s, tl_object **place) {
 
 /* Lists the members from `end` on, and returns the list's new end. It shares an array with the stack, and no
  * member is in both. `rest` is the first member's, as for tl_batch_publish. */
-TL_INLINE tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom, tl_row rest) {
+static __attribute__((noinline)) tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom,
+                                                    tl_row rest) {
     tl_mutator *m = b->m;
     scanning s = {b, m, NULL, b->edges};
     if (rest.slots) {
@@ -176,8 +192,7 @@ TL_INLINE tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom
             if (s.next != b->edges)
                 count_edges(b, s.next);
             s.next = b->edges;
-            if (b->top != bottom && bottom - b->top <= NARROW && !m->heap->options.verify)
-                end = follow_chain(b, end, bottom);
+            end = follow_if_narrow(b, end, bottom);
             if (b->top == bottom)
                 return end;
         }
@@ -185,6 +200,25 @@ TL_INLINE tl_object **gather(batch *b, tl_object **end, tl_object *const *bottom
         size_t work = 0;
         TL_SCAN_HOT(m->types, s.source, header, &work, read_edge, s);
     }
+}
+
+/* The same from the first member on. Most batches are a few objects that were just made, and need no gather.
+ */
+TL_INLINE tl_object **list_members(batch *b, tl_object *first, tl_header header, tl_row rest) {
+    tl_object **end = b->m->batch.items, **bottom = end + b->m->batch.capacity, **top = bottom;
+    if (rest.slots && rest.count <= FEW_SLOTS && !b->m->heap->options.verify) {
+        const counting with = begin_counting(b->m);
+        *end++ = first;
+        tl_set_header(first, header | SCANNED);
+        count_row(b, &with, first, rest, &top);
+        b->top = top;
+        end = follow_if_narrow(b, end, bottom);
+        return b->top == bottom ? end : gather(b, end, bottom, (tl_row){0});
+    }
+    *--top = first;
+    b->top = top;
+    tl_set_header(first, header);
+    return gather(b, end, bottom, rest);
 }
 
 /* With no cap, as in the paper, any edge joins its ends. With one, only a batch that may be cyclic is worth
@@ -246,18 +280,16 @@ TL_INLINE size_t share_members(tl_mutator *m, tl_object *const *member, tl_objec
 
 size_t tl_batch_publish(tl_mutator *m, tl_object *object, tl_row rest, tl_object *holder,
                         const tally_slot *place) {
-    tl_object **members = m->batch.items, **bottom = members + m->batch.capacity;
+    tl_object **members = m->batch.items;
     batch b; /* An initializer would clear its edges. */
     b.m = m;
     b.holder = holder;
     b.place = place;
     b.more_edges = b.objects = b.bytes = 0;
     b.cyclic = false;
-    b.top = bottom - 1;
-    *b.top = object;
-    tl_set_header(object, tl_first_header(m, object, holder) | IN_BATCH);
 
-    size_t count = (size_t)(gather(&b, members, bottom, rest) - members);
+    size_t count =
+        (size_t)(list_members(&b, object, tl_first_header(m, object, holder) | IN_BATCH, rest) - members);
     size_t bytes = b.bytes + share_members(m, members, members + count);
     if (TL_UNLIKELY(wants_region(&m->heap->options, &b, count)))
         log_region(m, members, count, count - 1 + b.more_edges);

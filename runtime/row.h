@@ -28,7 +28,11 @@ TL_INLINE void tl_row_copy(tally_slot *to, const tally_slot *from) {
 
 /* Returns false unless the slots lie together. A leaf has a row of none. */
 TL_INLINE bool tl_row_in_place(const tl_type *type, tl_object *object, tl_row *row) {
-    *row = (tl_row){(const tally_slot *)(const void *)object + type->first, type->count};
+    *row = (tl_row){(const tally_slot *)(const void *)object, type->count};
+    if (TL_UNLIKELY(type->first)) {
+        row->slots += type->first;
+        __asm__ volatile(""); /* As a branch, it spares each step along a list a wait for the type. */
+    }
     if (TL_UNLIKELY(type->shape > TL_ROW)) {
         if (type->shape != TL_ARRAY)
             return false;
