@@ -5,7 +5,8 @@
 
 #define PAGE_HANDLES 511
 
-/* A thread keeps up to this many unused handles, and takes half as many at a time, to spare it the lock. */
+/* A thread keeps up to this many unused handles, and takes half as many at a time, to spare it the lock.
+ * The child of a fork does without those that the other threads had. */
 #define MOST_SPARE 64
 
 /* Set in a handle that is not in use, whose word leads to the next such. */

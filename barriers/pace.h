@@ -76,6 +76,10 @@ TL_INLINE bool tl_pace_work_due(const tl_pace *pace) {
     return TL_READ(pace->bell) != TL_READ(pace->idle_bell);
 }
 
+TL_INLINE bool tl_pace_collection_wanted(const tl_pace *pace) {
+    return TL_READ(pace->collections_wanted) > TL_READ(pace->collections_done);
+}
+
 /* Says that there is work. The thread sleeps on if mutators will do it, unless the call is urgent. */
 void tl_pace_ring(tally_heap *heap, bool urgent);
 

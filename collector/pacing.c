@@ -188,10 +188,6 @@ static void warn_of_laggards(tl_collector *c, uint64_t waited) {
     tl_pace_announce(c->heap->pace);
 }
 
-static bool collection_is_wanted(const tl_pace *pace) {
-    return TL_READ(pace->collections_wanted) > TL_READ(pace->collections_done);
-}
-
 bool tl_pacing_is_behind(const tl_collector *c) {
     return TL_IS_BEHIND_OR(TL_READ(c->heap->pace->pressure) > c->heap->pace->slow_at);
 }
@@ -200,7 +196,7 @@ bool tl_pacing_is_behind(const tl_collector *c) {
 static bool is_awaited(const tl_collector *c) {
     const tl_pace *pace = c->heap->pace;
     uint64_t pressure = TL_READ(pace->pressure);
-    return collection_is_wanted(pace) || TL_READ(c->heap->registry->held) || pressure >= pace->stop_at ||
+    return tl_pace_collection_wanted(pace) || TL_READ(c->heap->registry->held) || pressure >= pace->stop_at ||
            pressure > tl_max(pace->slow_at, pace->epoch_at);
 }
 
@@ -277,7 +273,7 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
     pacing->allowance = tl_max(least_allowance(c), tl_min(earned, share)) + tl_min(earned, passing);
     pacing->allowance =
         tl_min(pacing->allowance, tl_max(tl_excess(options->heap_limit, live) / 4, 64 * TL_KIB));
-    pacing->baseline = live;
+    pacing->baseline = pacing->last_seen = live;
     pacing->credit -= (int64_t)wasted;
     pacing->search_pressure = pacing->epoch_pressure;
     pacing->rest_until = now + (wasted ? 10 * (now - c->search.began) : 0);
@@ -296,7 +292,7 @@ bool tl_pacing_mutators_cope(const tl_collector *c, uint32_t *offers) {
     *offers = TL_READ(pace->offers);
     const tl_registry *registry = c->heap->registry;
     return *offers != before && tl_pace_crowded(c->heap) &&
-           !(TL_READ(registry->patient) && TL_READ(registry->unanswered)) && !collection_is_wanted(pace);
+           !(TL_READ(registry->patient) && TL_READ(registry->unanswered)) && !tl_pace_collection_wanted(pace);
 }
 
 uint64_t tl_pacing_timeout(tl_collector *c) {

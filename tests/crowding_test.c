@@ -109,6 +109,14 @@ START_TEST(a_thread_that_often_finds_a_cpu_free_leaves_the_work_to_others) {
 }
 END_TEST
 
+START_TEST(but_not_while_a_collection_is_wanted) {
+    ck_assert_uint_eq(offers_when_a_cpu_is_free_one_time_in(1, 100), 0);
+    tl_pace_request(stage.heap);
+    tl_throttle(stage_mutator());
+    ck_assert_uint_eq(stage.heap->pace->offers, 1);
+}
+END_TEST
+
 /* What the collector thread concludes at its next look. */
 static bool copes_after_an_offer(void) {
     uint32_t offers = stage.heap->pace->offers++;
@@ -197,6 +205,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, work_that_was_left_to_the_mutators_is_rung_for_again, 0, 2);
     tcase_add_test(tests, work_is_left_to_mutators_only_while_they_crowd_and_offer);
     tcase_add_test(tests, a_thread_that_often_finds_a_cpu_free_leaves_the_work_to_others);
+    tcase_add_test(tests, but_not_while_a_collection_is_wanted);
     tcase_add_test(tests, a_collection_is_not_left_to_them);
     tcase_add_loop_test(tests, nor_is_a_handshake_while_answers_may_be_put_off, 0, 2);
     tcase_add_test(tests, the_collector_gives_up_one_cpu_at_a_time);

@@ -86,17 +86,19 @@ static void make_way(tl_mutator *m, account a, uint64_t start) {
 }
 
 /* A thread that often sees a CPU free is one that the others wait for, as a producer is. Its help would hold
- * them all up, and the collector thread will soon have that CPU again. */
+ * them all up, and the collector thread will soon have that CPU again. That is too uncertain for a
+ * collection, which a thread is waiting for. */
 static bool should_help(tl_mutator *m) {
+    const tl_pace *pace = m->heap->pace;
     if (!tl_pace_crowded(m->heap)) {
         m->respite = (unsigned)tl_min(m->respite + RESPITE_EACH, MOST_RESPITE);
         return false;
     }
-    if (m->respite && !TL_READ(m->heap->pace->threadless)) {
+    if (m->respite && !TL_READ(pace->threadless) && !tl_pace_collection_wanted(pace)) {
         m->respite--;
         return false;
     }
-    return tl_pace_work_due(m->heap->pace);
+    return tl_pace_work_due(pace);
 }
 
 void tl_throttle(tl_mutator *m) {
