@@ -116,6 +116,13 @@ static void pause_to_empty(tl_mutator *m, tl_occasion occasion, tl_give give) {
     tl_paused(m, NULL, start);
 }
 
+/* A nursery is as large as the cache, so a block's descriptor and map have left it by their next turn. */
+static void fetch_block(const tl_block *block) {
+    __builtin_prefetch(block);
+    __builtin_prefetch(&block->cursor);
+    __builtin_prefetch(tl_block_map(block));
+}
+
 static bool next_block(tl_mutator *m, unsigned size_class) {
     tl_bin *bin = &m->bins[size_class];
     tl_block **next = bin->current ? &bin->current->next_owned : &bin->first;
@@ -123,6 +130,8 @@ static bool next_block(tl_mutator *m, unsigned size_class) {
         return false;
     bin->current = *next;
     tl_filter_add(m, tl_block_map(bin->current));
+    if (bin->current->next_owned)
+        fetch_block(bin->current->next_owned);
     return true;
 }
 

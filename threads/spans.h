@@ -67,6 +67,7 @@ TL_INLINE bool tl_nursery_step(tl_mutator *m, size_t size_class) {
         most > m->nursery_bytes / TL_SPANS_IN_NURSERY)
         return false;
     for (uint32_t start = block->cursor; start < block->cells; start += 64) {
+        __builtin_prefetch(tl_block_map(block) + start + 64);
         uint64_t cells = tl_free_cells(tl_block_map(block) + start);
         if (cells == UINT64_MAX)
             break;
