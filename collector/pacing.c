@@ -270,7 +270,7 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
     /* What went during the search was only waiting for its decrements. As much will come and go again, and if
      * that passed for growth, a search could follow every epoch. */
     uint64_t passing = tl_min(tl_excess(pacing->last_seen, live), 2 * epoch_bytes(c));
-    pacing->allowance = tl_max(least_allowance(c), tl_min(earned, share)) + tl_min(earned, passing);
+    pacing->allowance = tl_max(least_allowance(c) + tl_min(earned, passing), tl_min(earned, share));
     pacing->allowance =
         tl_min(pacing->allowance, tl_max(tl_excess(options->heap_limit, live) / 4, 64 * TL_KIB));
     pacing->baseline = pacing->last_seen = live;
