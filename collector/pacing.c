@@ -116,9 +116,21 @@ void tl_pacing_epoch(tl_collector *c) {
     __atomic_store_n(&pace->epoch_at, pacing->epoch_pressure + epoch_bytes(c), __ATOMIC_SEQ_CST);
 }
 
+/* A heap that nears its limit is allowed less. */
+static uint64_t within_limit(const tl_collector *c, uint64_t allowance) {
+    return tl_min(allowance, tl_max(tl_excess(c->heap->options.heap_limit, live_bytes(c)) / 4, 64 * TL_KIB));
+}
+
+/* The growth by which a search is judged to be late. The allowance was earned by the last search, which may
+ * have been a small trial, but a marking takes time in proportion to the heap. */
+static uint64_t tolerance(const tl_collector *c) {
+    uint64_t half_share = live_bytes(c) / 200 * c->heap->options.growth;
+    return tl_max(c->pacing.allowance, c->marking.phase == TL_MARKING_NONE ? 0 : within_limit(c, half_share));
+}
+
 /* A trial reads each slot twice, so 4 at best keeps level with dead cycles of arrays. Only less can gain. */
 static uint64_t pressure_per_search_work(const tl_collector *c) {
-    uint64_t grown = growth(c), allowance = c->pacing.allowance;
+    uint64_t grown = growth(c), allowance = tolerance(c);
     if (grown > tl_max(3 * allowance, live_bytes(c) / 4))
         return 1;
     /* With a CPU of its own the collector marks in its spare time. A trial holds its members back, so it
@@ -270,9 +282,8 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
     /* What went during the search was only waiting for its decrements. As much will come and go again, and if
      * that passed for growth, a search could follow every epoch. */
     uint64_t passing = tl_min(tl_excess(pacing->last_seen, live), 2 * epoch_bytes(c));
-    pacing->allowance = tl_max(least_allowance(c) + tl_min(earned, passing), tl_min(earned, share));
     pacing->allowance =
-        tl_min(pacing->allowance, tl_max(tl_excess(options->heap_limit, live) / 4, 64 * TL_KIB));
+        within_limit(c, tl_max(least_allowance(c) + tl_min(earned, passing), tl_min(earned, share)));
     pacing->baseline = pacing->last_seen = live;
     pacing->credit -= (int64_t)wasted;
     pacing->search_pressure = pacing->epoch_pressure;

@@ -211,6 +211,29 @@ START_TEST(marking_is_hurried_less_when_the_collector_has_a_cpu) {
 }
 END_TEST
 
+/* What a marking must do before the next epoch, once a heap of 64 MiB has grown by this much. */
+static int64_t marking_share_after(size_t grown) {
+    stage_open((tally_config){.regions = TALLY_OFF, .trials = TALLY_OFF});
+    stage.a.roots[0] = stage_array(8 * TL_MIB);
+    stage_settle();
+    stage.c->pacing.baseline = stage_stat("live_bytes") - grown;
+    search_begin();
+    tl_pace_add(stage_mutator(), TL_MIB);
+    epoch_ask();
+    epoch_apply();
+    int64_t share = stage.c->pacing.search_share;
+    search_finish();
+    stage_close();
+    return share;
+}
+
+START_TEST(marking_is_hurried_only_by_growth_that_is_large_beside_the_heap) {
+    int64_t usual = marking_share_after(0);
+    ck_assert_int_eq(marking_share_after(4 * TL_MIB), usual);
+    ck_assert_int_gt(marking_share_after(32 * TL_MIB), 4 * usual);
+}
+END_TEST
+
 START_TEST(trials_that_keep_giving_way_are_tried_less_often) {
     enum { NODES = 100000, SEARCHES = 36 };
     open_without_credit();
@@ -403,6 +426,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_heap_that_only_grows_keeps_its_credit_for_regions);
     tcase_add_test(tests, a_large_heap_is_not_searched_for_slight_growth);
     tcase_add_test(tests, marking_is_hurried_less_when_the_collector_has_a_cpu);
+    tcase_add_test(tests, marking_is_hurried_only_by_growth_that_is_large_beside_the_heap);
     tcase_add_test(tests, trials_that_keep_giving_way_are_tried_less_often);
     tcase_add_loop_test(tests, a_thread_far_ahead_pays_for_a_burst_in_many_waits, 0, 2);
     tcase_add_loop_test(tests, a_thread_whose_emptyings_publish_much_goes_further_without_a_wait, 0, 5);
