@@ -13,8 +13,11 @@
 
 /* Small pages can slow a program by a fifth for good. So each chunk that a mutator keeps small, after the
  * first few, is paid for by one that the collector thread has lately supplied. */
-#define FIRST_CREDIT 2
+#define FIRST_CREDIT 5
 #define MOST_CREDIT 16
+
+/* A chunk with a slow fault pays for more, since a mutator fills about that many in the time that it took. */
+#define SLOW_CREDIT 2
 
 /* A table may never be filled, so no more of it than this is faulted in ahead of its use. */
 #define TABLE_AHEAD_PAGES 8
@@ -58,7 +61,8 @@ tl_paging tl_pages_fault_in(tl_space *space, void *chunk) {
         tl_advise(chunk, TL_CHUNK_BYTES, MADV_HUGEPAGE);
         for (size_t offset = 0; offset < TL_CHUNK_BYTES; offset += TL_HUGE_PAGE)
             touch_huge_page(&space->pages, (char *)chunk + offset);
-        TL_WRITE(space->pages.credit, tl_min(TL_READ(space->pages.credit) + 1, MOST_CREDIT));
+        uint64_t earned = TL_READ(space->pages.quick) < TL_CHUNK_BYTES / TL_HUGE_PAGE ? SLOW_CREDIT : 1;
+        TL_WRITE(space->pages.credit, tl_min(TL_READ(space->pages.credit) + earned, MOST_CREDIT));
     }
     touch(chunk, TL_CHUNK_BYTES); /* The kernel may have had no huge page to give. */
     return TL_PAGING_RESIDENT;

@@ -92,20 +92,25 @@ static void supply_many(size_t chunks) {
         supply();
 }
 
+/* The chunks that a mutator may keep small, after the heap's first, before any is supplied. */
+enum { FIRST_SMALL = 4 };
+
 START_TEST(a_mutator_that_is_never_supplied_soon_takes_huge_faults) {
     fault_ns = _i ? 3 * TL_MS : 200 * TL_US;
     ck_assert(!is_advised(stage.heap->space->chunks));
-    ck_assert(!is_advised(outrun()));
+    for (int i = 0; i < FIRST_SMALL; i++)
+        ck_assert(!is_advised(outrun()));
     for (int i = 0; i < 3; i++)
         ck_assert(is_advised(outrun()));
 }
 END_TEST
 
-START_TEST(while_faults_are_slow_it_keeps_as_many_chunks_small_as_were_supplied) {
-    outrun();
+START_TEST(while_faults_are_slow_it_keeps_two_chunks_small_for_each_that_was_supplied) {
+    for (int i = 0; i < FIRST_SMALL; i++)
+        outrun();
     fault_ns = 3 * TL_MS;
     supply_many(5);
-    for (int i = 0; i < 5; i++)
+    for (int i = 0; i < 2 * 5; i++)
         ck_assert(!is_advised(outrun()));
     ck_assert(is_advised(outrun()));
 }
@@ -249,7 +254,7 @@ Suite *test_suite(void) {
     tcase_set_tags(tests, "heavy"); /* A memory checker has its own allocator, which touches what it gives. */
     tcase_add_checked_fixture(tests, open_heap, stage_close);
     tcase_add_loop_test(tests, a_mutator_that_is_never_supplied_soon_takes_huge_faults, 0, 2);
-    tcase_add_test(tests, while_faults_are_slow_it_keeps_as_many_chunks_small_as_were_supplied);
+    tcase_add_test(tests, while_faults_are_slow_it_keeps_two_chunks_small_for_each_that_was_supplied);
     tcase_add_test(tests, it_takes_huge_faults_only_after_a_run_of_quick_ones);
     tcase_add_loop_test(tests, a_fault_that_is_still_under_way_counts_if_it_is_overdue, 0, 2);
     tcase_add_test(tests, supplied_blocks_are_resident_and_go_before_untouched_ones);
