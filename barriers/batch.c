@@ -202,8 +202,7 @@ static __attribute__((noinline)) tl_object **gather(batch *b, tl_object **end, t
     }
 }
 
-/* The same from the first member on. Most batches are a few objects that were just made, and need no gather.
- */
+/* The same from the first member on. Most batches are a few fresh objects, and need no gather. */
 TL_INLINE tl_object **list_members(batch *b, tl_object *first, tl_header header, tl_row rest) {
     tl_object **end = b->m->batch.items, **bottom = end + b->m->batch.capacity, **top = bottom;
     if (rest.slots && rest.count <= FEW_SLOTS && !b->m->heap->options.verify) {

@@ -192,8 +192,8 @@ TL_INLINE tl_late *note_old(const tally_fast_tags *tags, tl_late *late, void *co
  * either. Such are most entries of a program that hangs new objects on old ones, and takes them off. */
 static __attribute__((noinline)) tl_late *skim(const tl_collector *c, reading *r, tl_late *late) {
     const tally_fast_tags tags = c->tags;
-    void *const *entry = r->at, *const *end =
-                                    r->end - entry < WORDS(TL_BURST) ? r->end : entry + WORDS(TL_BURST);
+    void *const *entry = r->at;
+    void *const *end = r->end - entry < WORDS(TL_BURST) ? r->end : entry + WORDS(TL_BURST);
     for (; entry < end; entry += TL_ENTRY_WORDS) {
         uintptr_t first = (uintptr_t)entry[0];
         if (first < TL_OP_LIMIT || (entry[2] && !(first & TL_EDGE_COUNTED)))

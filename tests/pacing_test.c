@@ -189,12 +189,8 @@ START_TEST(large_dead_cycles_do_not_pile_up) {
 }
 END_TEST
 
-/* What a search must do before the next epoch, after one in which two threads ran. */
-static int64_t search_share(tally_switch trials, unsigned cpus) {
-    stage_open((tally_config){.regions = TALLY_OFF, .trials = trials});
-    stage.heap->options.cpus = cpus;
-    grow_suspects(100);
-    stage_settle();
+/* What a search must do before the next epoch. It closes the stage. */
+static int64_t share_of_a_search(void) {
     search_begin();
     tl_pace_add(stage_mutator(), TL_MIB);
     epoch_ask();
@@ -203,6 +199,15 @@ static int64_t search_share(tally_switch trials, unsigned cpus) {
     search_finish();
     stage_close();
     return share;
+}
+
+/* After an epoch in which two threads ran. */
+static int64_t search_share(tally_switch trials, unsigned cpus) {
+    stage_open((tally_config){.regions = TALLY_OFF, .trials = trials});
+    stage.heap->options.cpus = cpus;
+    grow_suspects(100);
+    stage_settle();
+    return share_of_a_search();
 }
 
 START_TEST(marking_is_hurried_less_when_the_collector_has_a_cpu) {
@@ -211,20 +216,13 @@ START_TEST(marking_is_hurried_less_when_the_collector_has_a_cpu) {
 }
 END_TEST
 
-/* What a marking must do before the next epoch, once a heap of 64 MiB has grown by this much. */
+/* For a marking, once a heap of 64 MiB has grown by this much. */
 static int64_t marking_share_after(size_t grown) {
     stage_open((tally_config){.regions = TALLY_OFF, .trials = TALLY_OFF});
     stage.a.roots[0] = stage_array(8 * TL_MIB);
     stage_settle();
     stage.c->pacing.baseline = stage_stat("live_bytes") - grown;
-    search_begin();
-    tl_pace_add(stage_mutator(), TL_MIB);
-    epoch_ask();
-    epoch_apply();
-    int64_t share = stage.c->pacing.search_share;
-    search_finish();
-    stage_close();
-    return share;
+    return share_of_a_search();
 }
 
 START_TEST(marking_is_hurried_only_by_growth_that_is_large_beside_the_heap) {
