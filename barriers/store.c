@@ -4,7 +4,10 @@
  * value that enters a slot is logged as new exactly once, and as old exactly once, by whoever displaced it.
  * The two entries can be in different threads' logs, and the second can arrive an epoch before the first.
  * That is why decrements wait. No safepoint comes between an exchange and its entry, so a handshake hands
- * over both. */
+ * over both.
+ *
+ * A store that displaces its own object needs no entry, since the edges are at every moment as they would be
+ * without it. Recursive updates of a tree make many, and each would cost that object its anchor. */
 #include "barriers/flat.h"
 #include "barriers/publish.h"
 #include "barriers/verify.h"
@@ -24,7 +27,7 @@ TL_INLINE bool is_worth_logging(const tl_mutator *m, void *old) {
 
 TL_INLINE void log_store(tl_mutator *m, tl_object *object, unsigned flags, void *old, tl_object *target) {
     TL_YIELD("between a store and its entry");
-    if (target || is_worth_logging(m, old))
+    if (target ? target != tl_decode(&m->fast.tags, old) : is_worth_logging(m, old))
         tl_log_edge(m, object, flags, old, target);
 }
 
@@ -111,7 +114,7 @@ store_private(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, t
  * inline path has taken any store of a counted, shared object. */
 void tally_store_slow(tally_mutator *mutator, void *object, tally_slot *slot, void *value, void *target) {
     tl_mutator *m = tl_inner(mutator);
-    if (TL_UNLIKELY(mutator->log_next == mutator->log_end)) {
+    if (TL_UNLIKELY(!tl_log_has_room(m, 1))) {
         (void)tally_exchange(mutator, object, slot, value);
         return;
     }

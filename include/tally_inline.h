@@ -214,7 +214,7 @@ TALLY_INLINE void tally_store(tally_mutator *m, void *object, tally_slot *slot, 
                                               (target && tally_fast_state(target) == TALLY_FAST_SHARED))) {
         /* Releases the value to tally_load, and acquires the old one for the collector. */
         void *old = __atomic_exchange_n(&slot->private_word, value, __ATOMIC_ACQ_REL);
-        if (clears && !tally_fast_object(&m->tags, old))
+        if (clears ? !tally_fast_object(&m->tags, old) : !TALLY_LIKELY(old != value))
             return;
         entry[0] = object;
         entry[1] = old;

@@ -172,6 +172,26 @@ START_TEST(a_list_that_grows_in_a_shared_slot_makes_no_suspects) {
 }
 END_TEST
 
+/* As a recursive insertion into a tree does, at each level that it leaves as it was. */
+START_TEST(storing_what_a_slot_holds_logs_nothing) {
+    (_i ? stage_open : stage_open_paced)((tally_config){0});
+    tally_mutator *m = stage.a.m;
+    tally_slot *slot = &stage.hub->slots[0];
+    void *held = stage_node();
+    set(&stage.a, stage.hub, 0, held);
+    stage_collect();
+    set(&stage.a, stage.hub, 1, stage_node()); /* Gives the inline path a buffer. */
+    uint64_t before = stage_stat("logged_updates");
+    set(&stage.a, stage.hub, 0, held);
+    ck_assert_ptr_eq(tally_exchange(m, stage.hub, slot, held), held);
+    ck_assert(tally_compare_exchange(m, stage.hub, slot, &held, held));
+    ck_assert_uint_eq(stage_collect(), 2);
+    ck_assert_uint_eq(stage_stat("logged_updates") - before, 1);
+    assert_nothing_was_tried();
+    stage_close();
+}
+END_TEST
+
 /* Returns an object that is freed, though the decrement of its strong edge to `target` still waits. */
 static node *die_as_the_anchor_of(node **target) {
     node *source = stage.a.roots[0] = stage_node();
@@ -315,6 +335,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_trial_stops_at_leaves_acyclic_types_and_immortal_objects, 0, 2);
     tcase_add_test(tests, colours_spare_a_live_cycle_its_satellites);
     tcase_add_loop_test(tests, a_list_that_grows_at_its_head_makes_no_suspects, 0, 2);
+    tcase_add_loop_test(tests, storing_what_a_slot_holds_logs_nothing, 0, 2);
     tcase_add_loop_test(tests, a_list_that_grows_in_a_shared_slot_makes_no_suspects, 0, 2);
     tcase_add_loop_test(tests, an_anchor_that_names_a_dead_object_is_not_moved, 0, 4);
     tcase_add_test(tests, nor_is_one_that_a_trial_has_counted_on_losing);

@@ -40,7 +40,7 @@ static void keep_storing(tally_mutator *m, void *unused) {
     tally_store(m, table(), &table()[1], tally_load(&table()[0]));
     shared_set(ready, true);
     while (!shared_get(stop))
-        tally_store(m, table(), &table()[2], table());
+        tally_store(m, table(), &table()[2], tally_load(&table()[2]) ? NULL : table());
 }
 
 static void stop_while_taking_a_buffer(tally_mutator *m, void *unused) {

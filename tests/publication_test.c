@@ -242,7 +242,7 @@ START_TEST(a_flat_object_fits_its_entries_wherever_the_log_ends) {
         for (size_t i = 0; i < NODE_SLOTS; i++)
             set(&stage.a, fresh, i, shared);
         do
-            set(&stage.a, stage.hub, 1, shared);
+            set(&stage.a, stage.hub, 1, get(stage.hub, 1) ? NULL : shared);
         while (stage.a.m->log_end - stage.a.m->log_next != (ptrdiff_t)room * TL_ENTRY_WORDS);
         set(&stage.a, stage.hub, 0, fresh);
         ck_assert(stage.a.m->log_next <= stage.a.m->log_end);
