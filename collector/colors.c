@@ -54,9 +54,10 @@ void tl_suspect_each(tl_collector *c, tl_object **objects, size_t count) {
 tl_header tl_adopt(tl_collector *c, tl_object *object, tl_header header, const tl_object *source,
                    bool fresh) {
     header = tl_with_anchor(c, header, tl_key(source, c->colors));
-    /* A fresh source hangs from a root, or from a batch that is newer still. A search could hang it
-     * elsewhere. */
-    return fresh && c->colors && !c->search.shading ? header : tl_suspect(c, object, header);
+    /* A fresh source hangs from a root, or from a batch that is newer still. A trial may hang it elsewhere,
+     * but tl_search_edge then queues it. Marking does so only after this, and from what it has proved alive.
+     */
+    return fresh && c->colors ? header : tl_suspect(c, object, header);
 }
 
 /* The decrement of a deleted edge finds its target by the anchor. Some that wait are all that stands between

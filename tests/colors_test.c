@@ -155,6 +155,27 @@ START_TEST(a_list_that_grows_at_its_head_makes_no_suspects) {
 }
 END_TEST
 
+/* Or each search would make the next one larger, for as long as the list grows. */
+START_TEST(nor_does_it_while_a_search_runs) {
+    enum { EPOCHS = 10 };
+    stage_open((tally_config){.trials = _i ? TALLY_OFF : TALLY_ON});
+    search_begin();
+    uint64_t before = stage_stat("suspects");
+    for (int i = 0; i < EPOCHS; i++) {
+        run_epochs(1);
+        node *head = stage_node();
+        set(&stage.a, head, 0, stage.a.roots[0]);
+        stage.a.roots[0] = head;
+    }
+    stage_settle();
+    ck_assert(stage.c->search.shading);
+    ck_assert_uint_eq(stage_stat("suspects"), before);
+    search_finish();
+    ck_assert_uint_eq(stage_collect(), EPOCHS);
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_list_that_grows_in_a_shared_slot_makes_no_suspects) {
     enum { EPOCHS = 50, EACH = 20 };
     stage_open((tally_config){.colors = _i ? TALLY_OFF : TALLY_ON, .verify = TALLY_ON});
@@ -335,8 +356,9 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_trial_stops_at_leaves_acyclic_types_and_immortal_objects, 0, 2);
     tcase_add_test(tests, colours_spare_a_live_cycle_its_satellites);
     tcase_add_loop_test(tests, a_list_that_grows_at_its_head_makes_no_suspects, 0, 2);
-    tcase_add_loop_test(tests, storing_what_a_slot_holds_logs_nothing, 0, 2);
+    tcase_add_loop_test(tests, nor_does_it_while_a_search_runs, 0, 2);
     tcase_add_loop_test(tests, a_list_that_grows_in_a_shared_slot_makes_no_suspects, 0, 2);
+    tcase_add_loop_test(tests, storing_what_a_slot_holds_logs_nothing, 0, 2);
     tcase_add_loop_test(tests, an_anchor_that_names_a_dead_object_is_not_moved, 0, 4);
     tcase_add_test(tests, nor_is_one_that_a_trial_has_counted_on_losing);
     tcase_add_test(tests, sources_are_left_unkept_once_nothing_is_interposed);

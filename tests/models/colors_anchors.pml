@@ -10,8 +10,8 @@ inline suspect(o) {
 
 inline adopt(o, from, is_fresh) {
     anchor[o] = from;
-    WHEN(is_fresh && !SHADING)
-        assert(!witness_fresh)
+    WHEN(is_fresh)
+        assert(!(witness_fresh && (!trials || HAS(members, from)) && (!marking || SHADING)))
     OTHERWISE
         WHEN(!no_guess_queue) suspect(o) END
     fi
