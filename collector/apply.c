@@ -1,5 +1,6 @@
 /* Applies the entries of one log buffer. An increment is safe to apply at any time, and in any order. */
 #include "collector/counts.h"
+#include "collector/delay.h"
 #include "collector/fetching.h"
 #include "collector/notes.h"
 #include "collector/search.h"
@@ -14,6 +15,7 @@ typedef struct sieve {
     const tl_type *merging; /* The types, while an edge with no flags may merge two regions. */
     const tl_map *holds;    /* If it is worth fetching from. */
     bool reads_sources;
+    bool skims; /* No edge that was counted at publication needs more. */
 } sieve;
 
 #define FLAGS(flags) (1U << (flags))
@@ -31,6 +33,7 @@ static void set_sieve(const tl_collector *c, sieve *s) {
     s->unread_flags = c->search.shading ? 0 : TL_EDGE_COUNTED;
     s->holds = tl_map_is_large(&c->holds) ? &c->holds : NULL;
     s->reads_sources = merges || tl_search_reads_sources(c);
+    s->skims = !(s->by_flags & FLAGS(TL_EDGE_COUNTED)) && !s->source_bits;
 }
 
 static __attribute__((noinline)) void apply_edge(tl_collector *c, sieve *s, void *const *entry) {
@@ -80,7 +83,8 @@ static void touch(tl_collector *c, uint64_t epoch, tl_object *object, uint64_t m
         tl_delay(c, epoch, TL_FROM_ROOT, object);
 }
 
-static __attribute__((noinline)) void apply_operation(tl_collector *c, uint64_t epoch, void *const *entry) {
+static __attribute__((noinline)) void apply_operation(tl_collector *c, sieve *s, uint64_t epoch,
+                                                      void *const *entry) {
     intptr_t number = (intptr_t)entry[1];
     tl_object *object = entry[2];
     switch ((tl_operation)(uintptr_t)entry[0]) {
@@ -103,12 +107,15 @@ static __attribute__((noinline)) void apply_operation(tl_collector *c, uint64_t 
         /* A search under way may have counted on the object having no notes. */
         touch(c, epoch, object, 0);
         tl_notes_attach(c, object, entry[1]);
+        set_sieve(c, s);
         break;
     case TL_OP_REGION:
         tl_region_form(c, (tl_object *const *)(entry + TL_ENTRY_WORDS), (size_t)entry[2], (size_t)number);
+        set_sieve(c, s);
         break;
     case TL_OP_BIG_REGION:
         apply_big_region(c, entry[2], (size_t)number);
+        set_sieve(c, s);
         break;
     default:
         tl_abort("a log buffer is corrupt");
@@ -213,9 +220,7 @@ static tl_late *apply_burst(tl_collector *c, sieve *s, uint64_t epoch, reading *
         for (; entry < stop; entry += TL_ENTRY_WORDS) {
             uintptr_t first = (uintptr_t)entry[0];
             if (TL_UNLIKELY(first < TL_OP_LIMIT)) {
-                apply_operation(c, epoch, entry);
-                if (first >= TL_OP_NOTE) /* The others leave the regions as they are. */
-                    set_sieve(c, s);
+                apply_operation(c, s, epoch, entry);
                 r->skipped += trailing_words(entry);
                 entry += trailing_words(entry);
                 continue;
@@ -236,7 +241,7 @@ void tl_apply_entries(tl_collector *c, const tl_buffer *buffer) {
     while (r.at < r.end) {
         void *const *start = r.at;
         tl_late lates[TL_BURST], *late = lates;
-        if (TL_SIEVES() && !(s.by_flags & FLAGS(TL_EDGE_COUNTED)) && !s.source_bits)
+        if (TL_SIEVES() && s.skims)
             late = skim(c, &r, late);
         if (r.at == start)
             late = apply_burst(c, &s, buffer->epoch, &r, late);

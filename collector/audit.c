@@ -1,6 +1,8 @@
 /* The collector's half of TALLY_VERIFY: it works out every count again from the heap itself. */
 #include "barriers/verify.h"
 #include "collector/counts.h"
+#include "collector/delay.h"
+#include "collector/world.h"
 #include "runtime/events.h"
 
 #include <inttypes.h>

@@ -8,6 +8,7 @@
  *   4. Drain what that broke. A search stops at acyclic objects, so if it freed any, go round again.
  *
  * When pacing asks for a search, it takes steps 2 to 4 once. */
+#include "collector/pacing.h"
 #include "collector/regions.h"
 #include "collector/search.h"
 #include "runtime/checkers.h"

@@ -361,52 +361,6 @@ void tl_apply_report(tl_collector *c, tl_buffer *buffer);
 void tl_reports_retire(tl_collector *c);
 void tl_reports_install(tl_collector *c);
 
-/* ---- delay.c ---- */
-
-/* Puts by a decrement that was logged in `epoch`, until the increments of the next are in. */
-void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *target);
-
-/* The same for decrements whose sources are objects. */
-void tl_delay_each(tl_collector *c, uint64_t epoch, const tl_late *lates, size_t count);
-
-/* Applies a slice of the decrements of `epoch`. Returns false once they are all in. */
-bool tl_delayed_step(tl_collector *c, uint64_t epoch);
-void tl_delayed_shrink(tl_collector *c);
-bool tl_delayed_init(tl_collector *c);
-void tl_delayed_destroy(tl_collector *c);
-
-TL_INLINE tl_delayed *tl_delayed_of(tl_collector *c, uint64_t epoch) {
-    return &c->epochs.delayed[epoch % TL_EPOCHS_IN_FLIGHT];
-}
-
-/* Whether a decrement waits whose source may be freed, and its cell in use again. */
-TL_INLINE bool tl_has_unkept_sources(const tl_collector *c) {
-    return c->epochs.delayed[c->epochs.done % TL_EPOCHS_IN_FLIGHT].has_unkept;
-}
-
-/* For the decrement of an edge: the object whose label says which region it came from. */
-TL_INLINE const tl_object *tl_late_stand_in(const tl_late *late) {
-    return late->source & TL_UNKEPT ? late->target : (const tl_object *)(late->source & TL_SOURCE_MASK);
-}
-
-/* A source's bit in a filter. Neighbours, which tend to die together, have theirs in the same cache line. */
-TL_INLINE size_t tl_source_bit(const void *source) {
-    uintptr_t place = (uintptr_t)source / 16;
-    return (place + tl_hash((const void *)(place >> TL_SOURCE_BITS), TL_SOURCE_BITS)) %
-           TL_BIT(TL_SOURCE_BITS);
-}
-
-/* Whether a decrement that reads this dead object may still be waiting. Any such was logged in the last
- * epoch. */
-TL_INLINE bool tl_is_pending_source(const tl_collector *c, const tl_object *object) {
-    size_t bit = tl_source_bit(object);
-    return c->epochs.pending_sources && c->epochs.pending_sources[bit / 64] & TL_BIT(bit % 64);
-}
-
-/* Keeps the cell of such an object until the epoch ends. */
-void tl_limbo_add(tl_collector *c, tl_object *object);
-void tl_limbo_end(tl_collector *c);
-
 /* ---- reclaim.c ---- */
 
 /* Takes an object whose count has reached zero. */
@@ -449,35 +403,6 @@ void tl_reclaim_flush(tl_collector *c);
 /* Lets a freed object's cell go, as soon as no decrement can look at it. */
 void tl_free_cell(tl_collector *c, tl_object *object, tl_header header);
 
-/* ---- pacing.c ---- */
-
-void tl_pacing_init(tl_collector *c);
-bool tl_pacing_epoch_due(tl_collector *c);
-void tl_pacing_epoch(tl_collector *c);
-void tl_pacing_epoch_done(tl_collector *c);
-void tl_pacing_retire(tl_collector *c);
-
-/* Lets mutators go on by as much as the quotas have been worked off, so that no wait lasts a whole epoch. */
-void tl_pacing_progress(tl_collector *c);
-
-/* Whether there is so much pressure that mutators are slowed, or soon will be. */
-bool tl_pacing_is_behind(const tl_collector *c);
-
-/* For a handshake that waits for running threads. See tl_pace_excused for `dodges`. */
-void tl_pacing_watch_handshake(tl_collector *c, uint64_t dodges);
-void tl_pacing_handshake_done(tl_collector *c);
-bool tl_pacing_search_due(tl_collector *c);
-void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead);
-void tl_pacing_search_abandoned(tl_collector *c, size_t wasted);
-
-/* Whether the mutators have offered to work since the collector thread last looked, when it kept *offers, and
- * nobody waits for it. They keep no timers, so they cannot be left to end a handshake's patience. It needs no
- * lock. */
-bool tl_pacing_mutators_cope(const tl_collector *c, uint32_t *offers);
-
-/* How long the collector can sleep if nobody rings. */
-uint64_t tl_pacing_timeout(tl_collector *c);
-
 /* ---- trimming.c ---- */
 
 bool tl_trimming_step(tl_collector *c);
@@ -486,20 +411,6 @@ void tl_trim_all(tl_collector *c);
 /* ---- collection.c ---- */
 
 bool tl_collection_step(tl_collector *c);
-
-/* ---- world.c ---- */
-
-/* Holds every mutator at a safepoint, applies all their logs, and returns with the collector's lock. The
- * caller's own mutators must be blocked. With `at_rest`, it also waits until nothing is being freed or
- * searched. It gives up after timeout_ns and returns false, but still with the lock. Either way
- * tl_world_release must follow. */
-bool tl_world_hold(tl_collector *c, bool at_rest, uint64_t timeout_ns);
-void tl_world_release(tl_collector *c);
-
-/* While the world is held: visits each reference that a root counts for. `holder` is a thread's name, or says
- * what other kind of root it is. */
-typedef void tl_root_visitor(tl_object *object, int64_t count, const char *holder, void *context);
-void tl_world_roots(tl_collector *c, tl_root_visitor *visit, void *context);
 
 /* ---- audit.c, fork.c ---- */
 

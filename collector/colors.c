@@ -1,4 +1,5 @@
 #include "collector/colors.h"
+#include "collector/delay.h"
 
 /* Only a trial looks for the suspects, so they need no place in a map while the next search is a marking. */
 static bool needs_maps(const tl_collector *c) {

@@ -9,6 +9,8 @@
  * sources are left unkept. Such a source is never read. While its decrement waits, no interposition moves an
  * anchor. Its edge is taken to be inside whatever region the target is in by then, which NEVER TOO LOW
  * allows, and every dead region waits for it as for any from inside. */
+#include "collector/delay.h"
+
 #include "collector/burst.h"
 #include "collector/fetching.h"
 

@@ -6,6 +6,8 @@
  *
  * Freeing and searching go on between epochs and during step 1, and never during the other two. Increments
  * are safe at any time, so a collector that is behind starts on them during step 1. */
+#include "collector/delay.h"
+#include "collector/pacing.h"
 #include "collector/regions.h"
 #include "collector/search.h"
 #include "runtime/events.h"

@@ -5,7 +5,7 @@
  * A thread that reaches no safepoint within stall_ms does not hang the fork. But it may have left a store
  * unlogged, so in that child no shared object is ever freed. */
 #include "barriers/roots.h"
-#include "collector/collector.h"
+#include "collector/world.h"
 #include "runtime/events.h"
 #include "threads/exit.h"
 

@@ -1,5 +1,6 @@
 /* Frees what is on the work list, a slice at a time. */
 #include "collector/burst.h"
+#include "collector/delay.h"
 #include "collector/dropping.h"
 #include "collector/search.h"
 

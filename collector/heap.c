@@ -1,8 +1,11 @@
 /* Creating and destroying a heap, and the calls that ask for a collection. */
 #include "barriers/roots.h"
 #include "barriers/verify.h"
+#include "collector/delay.h"
 #include "collector/notes.h"
+#include "collector/pacing.h"
 #include "collector/regions.h"
+#include "collector/world.h"
 #include "runtime/checkers.h"
 #include "runtime/events.h"
 #include "runtime/guest.h"

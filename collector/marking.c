@@ -10,6 +10,7 @@
  * Tracing also anchors each object to the edge by which it was reached, which empties the deletion queue. */
 #include "collector/counts.h"
 #include "collector/notes.h"
+#include "collector/pacing.h"
 #include "collector/search.h"
 #include "runtime/events.h"
 

@@ -1,4 +1,5 @@
-/* When epochs and searches begin, and when mutators are slowed. Nothing here bears on safety. */
+#include "collector/pacing.h"
+
 #include "collector/search.h"
 #include "runtime/events.h"
 

@@ -1,5 +1,6 @@
 /* The work list: objects whose counts are zero, and those that a search found dead, which it breaks. */
 #include "collector/counts.h"
+#include "collector/delay.h"
 #include "collector/dropping.h"
 #include "collector/notes.h"
 #include "collector/search.h"

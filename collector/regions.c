@@ -1,5 +1,6 @@
 /* How regions shrink and die. */
 #include "collector/counts.h"
+#include "collector/delay.h"
 
 /* How many members of each listed region are fetched ahead of its turn. */
 #define FETCHED_MEMBERS 64

@@ -1,6 +1,7 @@
 /* Reports of roots. Each root in one is a reference, counted until an epoch after the report is replaced.
  * That last epoch lets a reference pass from one thread's root to another's in the middle of a handshake. */
 #include "collector/counts.h"
+#include "collector/delay.h"
 
 #include <stdlib.h>
 

@@ -1,6 +1,7 @@
 /* Who does the collector's work, and in what order. It has a thread of its own, which sleeps when there is
  * none. When the mutators use every CPU, that thread could only run by taking one from them for a whole time
  * slice. So then they take turns at its work, in much shorter slices, and it steps in only if they do not. */
+#include "collector/pacing.h"
 #include "collector/search.h"
 #include "runtime/checkers.h"
 #include "runtime/events.h"

@@ -6,6 +6,7 @@
  * them, and once to write them. All memory is taken before the first byte is written. */
 #include "barriers/verify.h"
 #include "collector/notes.h"
+#include "collector/world.h"
 #include "runtime/guest.h"
 #include "runtime/output.h"
 #include "runtime/text.h"

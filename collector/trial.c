@@ -9,6 +9,7 @@
  *   6. Finish: break the white members, and give the black ones their new anchors. */
 #include "collector/counts.h"
 #include "collector/notes.h"
+#include "collector/pacing.h"
 #include "collector/search.h"
 #include "runtime/events.h"
 

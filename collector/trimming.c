@@ -1,5 +1,6 @@
 /* When memory goes back to the system: all of it once the heap is idle, and while it is busy, what it has
  * done without for a while. */
+#include "collector/delay.h"
 #include "collector/notes.h"
 #include "collector/regions.h"
 #include "collector/search.h"

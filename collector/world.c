@@ -1,4 +1,5 @@
-/* Holding every mutator still. Only fork, snapshots and the audit of verify mode do this. */
+#include "collector/world.h"
+
 #include "collector/search.h"
 
 static bool is_ready(const tl_collector *c, uint64_t epoch, bool at_rest) {

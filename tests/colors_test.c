@@ -1,5 +1,6 @@
 /* What colours and types keep out of trials, read from the counters. Each is set beside a run with the
  * technique off, which shows that the same program would otherwise be searched. */
+#include "collector/delay.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 

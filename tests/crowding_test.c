@@ -1,4 +1,5 @@
 /* Who does the collector's work, and where its thread sits, on a made-up machine. */
+#include "collector/pacing.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 #include "threads/seat.h"

@@ -1,5 +1,6 @@
 /* When a thread puts off its answer to a handshake, and what ends that. */
 #include "barriers/pace.h"
+#include "collector/pacing.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 

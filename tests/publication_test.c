@@ -1,5 +1,6 @@
 /* Publishes random private graphs, and then audits every count and anchor. Verify mode is off, since it
  * keeps stores from the short ways of publishing. */
+#include "collector/world.h"
 #include "tests/support/bare.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"

@@ -1,8 +1,7 @@
 #include "tests/support/embedder.h"
 
-#include <stdlib.h>
-
 #include <setjmp.h>
+#include <stdlib.h>
 
 /* Each level holds one node, and the deepest collects. */
 static void nest(uint64_t depth, uint64_t deepest, jmp_buf *escape) {

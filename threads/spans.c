@@ -50,8 +50,7 @@ static size_t run_length(const tl_mutator *m, const tl_block *block) {
 static void offer_run(tl_mutator *m, const tl_block *block, size_t start, size_t count) {
     uint64_t *first = (uint64_t *)tl_block_object(block, start) - 1;
     size_t bytes = count * block->cell_bytes;
-    m->offered_cells += count;
-    m->offered_bytes += bytes;
+    tl_count_offered(m, block, count);
     m->fast.spans[block->size_class] = (tally_fast_span){.next = first, .end = first + bytes / sizeof *first};
 }
 

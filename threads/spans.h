@@ -49,11 +49,15 @@ TL_INLINE uint64_t tl_cells_in_block(const tl_block *block, size_t start) {
     return UINT64_MAX >> tl_excess(start + 64, block->cells);
 }
 
+TL_INLINE void tl_count_offered(tl_mutator *m, const tl_block *block, size_t count) {
+    m->offered_cells += count;
+    m->offered_bytes += count * block->cell_bytes;
+}
+
 /* Offers some of the 64 cells from `start` on. */
 TL_INLINE void tl_offer_cells(tl_mutator *m, tally_fast_span *span, const tl_block *block, size_t start,
                               uint64_t cells, size_t count) {
-    m->offered_cells += count;
-    m->offered_bytes += count * block->cell_bytes;
+    tl_count_offered(m, block, count);
     *span = (tally_fast_span){.free = cells, .base = (uint64_t *)tl_block_object(block, start) - 1};
 }
 
