@@ -2,6 +2,7 @@
 
 #include "barriers/log.h"
 #include "barriers/verify.h"
+#include "runtime/large.h"
 #include "runtime/scan.h"
 #include "runtime/testing.h"
 
@@ -75,6 +76,17 @@ TL_INLINE counting begin_counting(const tl_mutator *m) {
     return (counting){m->types, m->stamp};
 }
 
+size_t tl_share_any(const tl_mutator *m, tl_object *object, tl_header header) {
+    size_t bytes = 0;
+    if (!(header & TL_LARGE)) {
+        tl_enter_in_map(tl_share(object, header, &bytes));
+        return bytes;
+    }
+    tl_set_header(object, header);
+    tl_large_share(m->heap->space, tl_large_of(object));
+    return tl_large_of(object)->bytes + sizeof header;
+}
+
 /* Returns whether the target is a new member. A leaf is in no cycle, so it is none. It is shared at once, and
  * any further edge to it is logged. */
 TL_INLINE bool count_edge(batch *b, const counting *with, tl_object *source, tl_object *target) {
@@ -86,9 +98,12 @@ TL_INLINE bool count_edge(batch *b, const counting *with, tl_object *source, tl_
             log_edge_out(b, source, target);
         return false;
     }
-    header = tl_header_type(header) | tl_keyed(&with->stamp, source);
+    header = tl_header_kept(header) | tl_keyed(&with->stamp, source);
     if (tl_is_leaf(with->types, header)) {
-        tl_enter_in_map(tl_share(target, header | TL_SHARED, &b->bytes));
+        if (TL_UNLIKELY(header & TL_LARGE))
+            b->bytes += tl_share_any(b->m, target, header | TL_SHARED);
+        else
+            tl_enter_in_map(tl_share(target, header | TL_SHARED, &b->bytes));
         b->objects++;
         return false;
     }
@@ -129,7 +144,8 @@ static __attribute__((noinline)) tl_object **follow_chain(batch *b, tl_object **
     do {
         tl_header header = tl_header_of(source);
         tl_row row;
-        if (!tl_row_find(&with.types[tl_header_type(header)], source, &b->m->row_room, &row) ||
+        if (header & TL_LARGE ||
+            !tl_row_find(&with.types[tl_header_type(header)], source, &b->m->row_room, &row) ||
             row.count > BURST)
             break;
         top++;
@@ -247,11 +263,11 @@ static void log_region(tl_mutator *m, tl_object **members, size_t count, size_t 
     tl_log_operation(m, TL_OP_BIG_REGION, (intptr_t)edges, copy);
 }
 
-static __attribute__((noinline)) size_t share_with_surplus(tl_mutator *m, tl_object *object,
-                                                           tl_header header) {
-    size_t bytes = 0;
-    tl_enter_in_map(
-        tl_share(object, tl_header_with_anchor(header & ~BORROWED, TL_ANCHOR_LOST) | TL_SHARED, &bytes));
+static __attribute__((noinline)) size_t share_unusual(tl_mutator *m, tl_object *object, tl_header header) {
+    tl_header finished = (header & ~BORROWED) | TL_SHARED;
+    if (!(header & SURPLUS))
+        return tl_share_any(m, object, finished);
+    size_t bytes = tl_share_any(m, object, tl_header_with_anchor(finished, TL_ANCHOR_LOST));
     tl_log_operation(m, TL_OP_TOUCH, tl_header_anchor(header), object);
     return bytes;
 }
@@ -265,8 +281,8 @@ TL_INLINE size_t share_members(tl_mutator *m, tl_object *const *member, tl_objec
         if (end - member > AHEAD)
             tl_prefetch_header(member[AHEAD]);
         tl_header header = tl_header_of(*member);
-        if (TL_UNLIKELY(header & SURPLUS)) {
-            bytes += share_with_surplus(m, *member, header);
+        if (TL_UNLIKELY(header & (SURPLUS | TL_LARGE))) {
+            bytes += share_unusual(m, *member, header);
             continue;
         }
         uint8_t *byte = tl_share(*member, (header & ~BORROWED) | TL_SHARED, &bytes);

@@ -1,4 +1,4 @@
-/* The publication of a stored object that holds only leaves and shared objects, as most do. It needs no
+/* The publication of a stored object that holds only small leaves and shared objects, as most do. It needs no
  * batch, and a store has it inline. */
 #ifndef TL_FLAT_H
 #define TL_FLAT_H
@@ -18,9 +18,9 @@ TL_INLINE void tl_prefetch_neighbours(void *const *entries, void *const *end, co
             tl_prefetch_start(entry[2]);
 }
 
-/* Publishes an object with this row as tl_publish_from does, and leaves room in the log for one more entry.
- * The caller must then call tl_flat_check_pace. If it returns false, *row has the slots that are
- * left. */
+/* Publishes a small object with this row as tl_publish_from does, and leaves room in the log for one more
+ * entry. The caller must then call tl_flat_check_pace. If it returns false, *row has the slots that are left.
+ */
 TL_INLINE bool tl_publish_flat(tl_mutator *m, tl_object *object, tl_row *row, tl_object *holder,
                                const tally_slot *place) {
     if (TL_UNLIKELY(!tl_log_has_room(m, row->count + 1)))
@@ -36,7 +36,7 @@ TL_INLINE bool tl_publish_flat(tl_mutator *m, tl_object *object, tl_row *row, tl
             continue;
         tl_header header = tally_fast_plainly_shared(&m->fast, target) ? TL_SHARED : tl_header_of(target);
         if (!(header & TL_SHARED)) {
-            if (!tl_is_leaf(m->types, header))
+            if (header & TL_LARGE || !tl_is_leaf(m->types, header))
                 break;
             uint8_t *byte = tl_share(target, tl_header_type(header) | found, &bytes);
             tl_enter_in_map(unset);

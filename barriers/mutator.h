@@ -28,6 +28,7 @@ typedef struct tl_sizing {
     size_t followers;      /* Bytes since then too. See tl_count_followers. */
     size_t loss_when_full; /* The most survivors that a full nursery of the default size has lately had. */
     size_t most_followers; /* The most followers that any has. */
+    size_t large_made;     /* Objects too large for a block, in the thread's life. */
 } tl_sizing;
 
 /* See threads/survivors.h. */
@@ -71,7 +72,8 @@ typedef struct tl_mutator {
     size_t offered_bytes, offered_cells;
     tl_sizing sizing;
     tl_guesses guesses;
-    tl_objects born;         /* When the heap is checked: every private object. */
+    tl_link large;           /* Its private objects that are in no block. Each counts as an offered cell. */
+    tl_objects born;         /* When the heap is checked: every other private object. */
     TL_VECTOR(void *) words; /* For conservative scans: a copy of the C stack. */
     void *stack_low, *stack_high;
     bool choosy;   /* It wants blocks that are mostly free. See threads/sizing.c. */

@@ -7,8 +7,7 @@
 #define MOST_NEIGHBOURS 16
 
 static size_t publish_leaf(tl_mutator *m, tl_object *object, const tl_object *holder) {
-    size_t bytes = 0;
-    tl_enter_in_map(tl_share(object, tl_first_header(m, object, holder) | TL_SHARED, &bytes));
+    size_t bytes = tl_share_any(m, object, tl_first_header(m, object, holder) | TL_SHARED);
     tl_account(m, 1, bytes);
     TL_YIELD("publish");
     return bytes;
@@ -36,7 +35,8 @@ void tl_flat_report(tl_mutator *m, const tl_object *holder) {
 
 void tl_publish_from(tl_mutator *m, tl_object *object, tl_object *source, const tally_slot *slot) {
     tl_row row;
-    if (!tl_row_find(&m->types[tl_header_type(tl_header_of(object))], object, &m->row_room, &row)) {
+    tl_header header = tl_header_of(object);
+    if (header & TL_LARGE || !tl_row_find(&m->types[tl_header_type(header)], object, &m->row_room, &row)) {
         tl_publish_rest(m, object, (tl_row){0}, source, slot);
     } else if (tl_publish_flat(m, object, &row, source, slot)) {
         tl_flat_check_pace(m, source);

@@ -104,7 +104,10 @@ static __attribute__((noinline, nonnull(2, 5))) void
 store_private(tl_mutator *m, tl_object *object, tally_slot *slot, void *value, tl_object *target) {
     tally_fast_prefetch_to_write((uintptr_t)slot);
     tl_row row;
-    if (TL_LIKELY(tl_row_in_place(&m->types[tl_header_type(tl_header_of(target))], target, &row)))
+    tl_header header = tl_header_of(target);
+    if (TL_UNLIKELY(header & TL_LARGE))
+        store_batch(m, object, slot, value, (tl_row){0});
+    else if (TL_LIKELY(tl_row_in_place(&m->types[tl_header_type(header)], target, &row)))
         store_row(m, object, slot, value, target, row);
     else
         store_scattered(m, object, slot, value, target);

@@ -16,6 +16,10 @@ static bool is_type(tally_heap *heap, tally_type type) {
     return type && type < TL_ACQUIRE(heap->types.count);
 }
 
+static const void *owner_of(const tl_object *object, tl_header header) {
+    return header & TL_LARGE ? tl_large_of(object)->owner : TL_READ(tl_block_of(object)->owner);
+}
+
 void tl_verify_object(const tl_mutator *m, const tl_object *object, const char *use) {
     if ((uintptr_t)object % sizeof(tl_header) || (uintptr_t)object < 4096 ||
         !is_type(m->heap, tl_header_type(tl_header_of(object))))
@@ -27,7 +31,7 @@ void tl_verify_object(const tl_mutator *m, const tl_object *object, const char *
     if (header & TL_FREED)
         tl_abort("missing root or barrier: the \"%s\" at %p is %s, but it was freed",
                  tl_name_of(m->heap, object), (const void *)object, use);
-    if (!(header & TL_SHARED) && TL_READ(tl_block_of(object)->owner) != m)
+    if (!(header & TL_SHARED) && owner_of(object, header) != m)
         tl_abort("private object in another thread: the \"%s\" at %p is %s, but it was never published",
                  tl_name_of(m->heap, object), (const void *)object, use);
 }

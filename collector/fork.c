@@ -74,12 +74,13 @@ static void before(void) {
     }
 }
 
-/* It was not served, so its buffer and its tables may be half set up, and are left to leak. It still owns
+/* It was not served, so its buffer, lists and tables may be half set up, and are left to leak. It still owns
  * blocks, which a later mutator at the same address must not take for its own. */
 static void abandon(tl_mutator *m) {
     m->buffer = NULL;
     m->batch = m->born = (tl_objects){0};
     m->words.items = NULL;
+    tl_list_init(&m->large);
     m->holds = (tl_map){0};
     tl_space_disown(m->heap->space, m);
 }

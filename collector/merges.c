@@ -18,9 +18,13 @@ void tl_regions_earn(tl_collector *c, int64_t credit) {
 }
 
 /* A large object is most often a table, and would tie all that it holds into one region. */
+static bool is_too_large(const tl_collector *c, tl_header header) {
+    return header & TL_LARGE && !tl_is_uncapped(&c->heap->options);
+}
+
 static bool may_join(const tl_collector *c, tl_header header) {
-    tl_header barred = TL_SPECIAL | TL_NOTED | TL_DOOMED | (tl_is_uncapped(&c->heap->options) ? 0 : TL_LARGE);
-    return (header & (barred | TL_SHARED)) == TL_SHARED && tl_may_cycle(c->types, header);
+    return (header & (TL_SPECIAL | TL_NOTED | TL_DOOMED | TL_SHARED)) == TL_SHARED &&
+           !is_too_large(c, header) && tl_may_cycle(c->types, header);
 }
 
 static size_t size_of(const tl_collector *c, tl_label label) {
@@ -162,11 +166,12 @@ void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, si
         merge_one_by_one(c, members, count);
         return;
     }
-    tl_label label = tl_region_create(c, count);
+    tl_label label = is_too_large(c, any) ? 0 : tl_region_create(c, count);
     if (!label)
         return;
-    size_t added = any & (TL_NOTED | TL_SPILLED | TL_FREED) ? 0 : add_plain_objects(c, label, members, count);
-    for (; added < count && tl_label_prepare(c, members[added], 0); added++)
+    size_t added =
+        any & (TL_NOTED | TL_SPILLED | TL_FREED | TL_LARGE) ? 0 : add_plain_objects(c, label, members, count);
+    for (; added < count && tl_label_prepare(c, members[added], tl_header_of(members[added])); added++)
         add_object(c, label, members[added]);
     /* No decrement on a member can have been applied yet, so every one of the edges is still in
      * the counts. */

@@ -2,8 +2,7 @@
  * That last epoch lets a reference pass from one thread's root to another's in the middle of a handshake. */
 #include "collector/counts.h"
 #include "collector/delay.h"
-
-#include <stdlib.h>
+#include "runtime/large.h"
 
 static void add_root(tl_collector *c, tl_report *report, tl_object *object) {
     if (!tl_count_root(c, object, 1, TL_ANCHOR_STACK))
@@ -27,22 +26,9 @@ typedef struct stack_words {
     size_t count;
 } stack_words;
 
-static int by_address(const void *a, const void *b) {
-    uintptr_t x = *(const uintptr_t *)a, y = *(const uintptr_t *)b;
-    return (x > y) - (x < y);
-}
-
 static void add_if_pointed_into(tl_object *object, tl_header header, void *context) {
     const stack_words *s = context;
-    size_t low = 0, high = s->count;
-    while (low < high) {
-        size_t middle = (low + high) / 2;
-        if ((uintptr_t)s->words[middle] < (uintptr_t)object)
-            low = middle + 1;
-        else
-            high = middle;
-    }
-    if (low < s->count && (uintptr_t)s->words[low] - (uintptr_t)object <= tl_large_of(object)->bytes)
+    if (tl_words_point_into(s->words, s->count, object))
         add_if_whole(s->c, s->report, object, header);
 }
 
@@ -59,7 +45,7 @@ static void apply_stack_words(tl_collector *c, tl_buffer *buffer) {
             add_if_whole(c, buffer->report, object, tl_header_of(object));
         }
     }
-    qsort((void *)rest.words, rest.count, sizeof(void *), by_address);
+    tl_words_sort(rest.words, rest.count);
     tl_walk_large(c->heap->space, add_if_pointed_into, &rest);
 }
 

@@ -1,6 +1,10 @@
-/* Objects too large for a block. Each is an allocation of its own. */
+#include "runtime/large.h"
+
+#include "runtime/checkers.h"
 #include "runtime/pages.h"
 #include "runtime/testing.h"
+
+#include <stdlib.h>
 
 /* A larger one is not worth keeping in quarantine. */
 #define QUARANTINE_BYTES TL_MIB
@@ -13,12 +17,24 @@ static size_t with_last_page(const tally_heap *heap, size_t bytes) {
     return worth_it ? bytes + spare : bytes;
 }
 
+static void enlist(tl_space *space, tl_large *large, bool is_table) {
+    tl_list_init(&large->suspect_link);
+    pthread_mutex_lock(&space->lock);
+    tl_list_push_front(&space->large, &large->link);
+    if (is_table) {
+        TL_WRITE(space->pages.table, large);
+        space->pages.table_pages = 0;
+    }
+    pthread_mutex_unlock(&space->lock);
+}
+
 tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header) {
     tally_heap *heap = space->heap;
     bytes = (bytes + 7) & ~(size_t)7;
     size_t total = sizeof(tl_large) + bytes;
     if (!tl_space_charge(space, total))
         return NULL;
+    tl_host_acquire(heap);
     size_t mapped = with_last_page(heap, total);
     tl_large *large = TL_PLACE(mapped);
     if (!large && !(large = tl_zeroed(&heap->memory, mapped))) {
@@ -29,19 +45,35 @@ tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header) {
     large->heap = heap;
     large->bytes = bytes;
     large->header = header | TL_LARGE;
-    tl_list_init(&large->suspect_link);
-    pthread_mutex_lock(&space->lock);
-    tl_list_push_front(&space->large, &large->link);
-    if (is_table) {
-        TL_WRITE(space->pages.table, large);
-        space->pages.table_pages = 0;
-    }
-    pthread_mutex_unlock(&space->lock);
+    if (header & TL_SHARED)
+        enlist(space, large, is_table);
     return tl_large_object(large);
 }
 
-void tl_large_free(tl_space *space, tl_object *object) {
+void tl_large_share(tl_space *space, tl_large *large) {
+    tl_list_remove(&large->link);
+    enlist(space, large, false);
+}
+
+/* Returns the one whose place it takes, or NULL. */
+static tl_large *quarantine(tl_space *space, tl_large *large) {
+    tl_space_poison(space, tl_large_object(large), large->bytes);
+    pthread_mutex_lock(&space->lock);
+    tl_large **place = &space->quarantine[space->quarantined++ % TL_COUNT_OF(space->quarantine)];
+    tl_large *oldest = *place;
+    *place = large;
+    pthread_mutex_unlock(&space->lock);
+    return oldest;
+}
+
+void tl_large_release(tl_space *space, tl_large *large) {
     tally_heap *heap = space->heap;
+    TL_SUB(heap->counters.heap_bytes, sizeof *large + large->bytes);
+    bool lingers = heap->options.verify && large->bytes <= QUARANTINE_BYTES;
+    tl_free(&heap->memory, lingers ? quarantine(space, large) : large);
+}
+
+void tl_large_free(tl_space *space, tl_object *object) {
     tl_large *large = tl_large_of(object);
     pthread_mutex_lock(&space->lock);
     if (space->large_cursor == &large->link)
@@ -51,13 +83,27 @@ void tl_large_free(tl_space *space, tl_object *object) {
     tl_list_remove(&large->link);
     pthread_mutex_unlock(&space->lock);
     tl_list_remove(&large->suspect_link);
-    TL_SUB(heap->counters.heap_bytes, sizeof *large + large->bytes);
-    if (heap->options.verify && large->bytes <= QUARANTINE_BYTES) {
-        tl_large **place = &space->quarantine[space->quarantined++ % TL_COUNT_OF(space->quarantine)];
-        tl_space_poison(space, object, large->bytes);
-        tl_free(&heap->memory, *place);
-        *place = large;
-    } else {
-        tl_free(&heap->memory, large);
+    tl_large_release(space, large);
+}
+
+static int by_address(const void *a, const void *b) {
+    uintptr_t x = *(const uintptr_t *)a, y = *(const uintptr_t *)b;
+    return (x > y) - (x < y);
+}
+
+void tl_words_sort(void **words, size_t count) {
+    if (count)
+        qsort((void *)words, count, sizeof *words, by_address);
+}
+
+bool tl_words_point_into(void *const *words, size_t count, const tl_object *large) {
+    size_t low = 0, high = count;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if ((uintptr_t)words[middle] < (uintptr_t)large)
+            low = middle + 1;
+        else
+            high = middle;
     }
+    return low < count && (uintptr_t)words[low] - (uintptr_t)large <= tl_large_of(large)->bytes;
 }

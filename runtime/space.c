@@ -2,6 +2,7 @@
 #include "runtime/space.h"
 
 #include "runtime/checkers.h"
+#include "runtime/large.h"
 #include "runtime/pages.h"
 
 #define ADDRESS_BITS 48
@@ -50,7 +51,7 @@ void tl_space_destroy(tally_heap *heap) {
         return;
     for (tl_link *link = space->large.next, *next; link != &space->large; link = next) {
         next = link->next;
-        tl_free(&heap->memory, TL_CONTAINER(link, tl_large, link));
+        tl_free(&heap->memory, tl_large_at(link));
     }
     for (size_t i = 0; i < TL_COUNT_OF(space->quarantine); i++)
         tl_free(&heap->memory, space->quarantine[i]);

@@ -78,8 +78,11 @@ typedef struct tl_chunk {
 
 /* What comes before a large object. */
 typedef struct tl_large {
-    tl_link link;         /* Under the space's lock. */
-    tl_link suspect_link; /* The collector's, as is the label. */
+    tl_link link; /* In its thread's list while it is private, and then in the space's, under its lock. */
+    union {
+        const void *owner;    /* While it is private. */
+        tl_link suspect_link; /* The collector's, as is the label. */
+    };
     const tally_heap *heap;
     size_t bytes;
     uint32_t label;
@@ -117,18 +120,18 @@ typedef struct tl_space {
     /* The collector's. */
     _Alignas(TL_LINE) tl_block *touched; /* Blocks that have had cells freed since they were filed. */
     tl_link *large_cursor;               /* Where the sweep is. Freeing that object moves it on. */
-    tl_large *quarantine[16];            /* In verify mode, freed large objects whose headers can be read. */
-    size_t quarantined;
 
     _Alignas(TL_LINE) pthread_mutex_t lock;
-    tl_chunk *chunks;        /* Released, for walks. */
-    tl_link empty[TL_NODES]; /* Resident blocks come first. */
-    size_t empties;          /* Any thread may read this one. */
-    size_t vacancies;        /* Blocks that are vacant. Likewise. */
-    size_t resident;         /* How many of the empty ones are. Likewise. */
-    size_t fewest_resident;  /* Since the last trim. That many were not needed. */
-    size_t holes;            /* The room in all partial blocks, in eighths. */
-    tl_link large;
+    tl_chunk *chunks;         /* Released, for walks. */
+    tl_link empty[TL_NODES];  /* Resident blocks come first. */
+    size_t empties;           /* Any thread may read this one. */
+    size_t vacancies;         /* Blocks that are vacant. Likewise. */
+    size_t resident;          /* How many of the empty ones are. Likewise. */
+    size_t fewest_resident;   /* Since the last trim. That many were not needed. */
+    size_t holes;             /* The room in all partial blocks, in eighths. */
+    tl_link large;            /* The shared ones. */
+    tl_large *quarantine[16]; /* In verify mode, freed large objects whose headers can be read. */
+    size_t quarantined;
     tl_class classes[TL_CLASSES];
 } tl_space;
 
@@ -240,14 +243,12 @@ void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, tl_paging 
 /* Counts bytes towards the heap limit, unless they would pass it. */
 bool tl_space_charge(tl_space *space, size_t bytes);
 
-/* A zeroed large object with this header, or NULL. */
-tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header);
-
 /* Makes a use of a dead object's bytes visible, to verify mode or to a memory checker. */
 void tl_space_poison(const tl_space *space, tl_object *object, size_t bytes);
 
 /* ---- For the collector ---- */
 
+/* For a shared one. runtime/large.h has the rest. */
 void tl_large_free(tl_space *space, tl_object *object);
 
 /* The two halves of freeing a cell. Both come before the next tl_space_file. */

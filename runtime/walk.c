@@ -1,5 +1,5 @@
 /* Walks over the shared objects, beside running mutators. They rely on STABLE BLOCKS. */
-#include "runtime/space.h"
+#include "runtime/large.h"
 
 /* How many cells ahead headers are fetched. */
 #define AHEAD 32
@@ -34,7 +34,7 @@ static tl_link *after(tl_space *space, const tl_link *link) {
 }
 
 static tl_object *object_at(tl_link *link) {
-    return tl_large_object(TL_CONTAINER(link, tl_large, link));
+    return tl_large_object(tl_large_at(link));
 }
 
 void tl_walk_begin(tl_space *space, tl_walk *walk) {

@@ -42,6 +42,7 @@ plan plan_draw(const arguments *args, const scenario *s, uint64_t round) {
     p.shelf = ROLL_AMONG(d, uint32_t, 1, 4, 64, 1024);
     p.most_slots = ROLL_AMONG(d, uint32_t, 1, 2, 2, 3, 4, 8);
     p.mixed_layouts = one_in(d, 3);
+    p.large_odds = ROLL_AMONG(d, uint32_t, 0, 0, 8, 64);
     p.witnesses = one_in(d, 2);
     p.inserts = one_in(d, 2);
     p.poll_odds = ROLL_AMONG(d, uint32_t, 1, 1, 4, 32);
@@ -71,6 +72,7 @@ void plan_describe(const plan *p, char *text, size_t size) {
                    {"dawdle_odds", p->dawdle_odds},
                    {"collect_odds", p->collect_odds},
                    {"slow_odds", p->slow_odds},
+                   {"large_odds", p->mixed_layouts ? p->large_odds : 0},
                    {"async_ns", p->async_ns},
                    {"witnesses", p->witnesses},
                    {"heap_limit", c->heap_limit},

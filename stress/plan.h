@@ -23,6 +23,7 @@ struct plan {
     uint32_t hand, board, shelf; /* The number of places in each. */
     uint32_t most_slots;         /* Of a node in a random graph. */
     uint32_t slow_odds;          /* One node in so many has a visitor that lingers. 0: none. */
+    uint32_t large_odds;         /* With mixed layouts, one in so many is too large for a block. 0: few. */
     bool racy_board, mixed_layouts, witnesses;
     bool inserts;               /* The collector takes shorter ways in a program that never does. */
     uint8_t weights[MAX_MOVES]; /* Of the scenario's moves. */

@@ -57,8 +57,9 @@ static NOINLINE char *point_into(tally_mutator *m, size_t bytes, size_t offset, 
 static void hold_by_interior_pointers(tally_mutator *m, void *unused) {
     (void)unused;
     static size_t deaths;
-    const size_t sizes[] = {8, 24, 248, 1000, 8152, 9000, 5 * MIB};
+    const size_t sizes[] = {5 * MIB, 8, 24, 248, 1000, 8152, 9000};
     char *volatile inside[COUNT_OF(sizes)][4];
+    skip_first_large(m);
     for (size_t i = 0; i < COUNT_OF(sizes); i++)
         for (size_t j = 0; j < 4; j++)
             inside[i][j] = point_into(m, sizes[i], j % 2 ? sizes[i] - 1 : sizes[i] / 2, j / 2, &deaths);

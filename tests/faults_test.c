@@ -170,9 +170,11 @@ static void check_survivors(void) {
 }
 
 static void run_program(void) {
+    skip_first_large(vm.m);
     tally_slot *table = vm.roots[TABLE] = tally_alloc(vm.m, vm.array, TABLE_SLOTS * sizeof *table);
     if (!table)
         return;
+    tally_publish(vm.m, table); /* For the other thread. */
     use_stores();
     use_roots();
     use_lifetimes();

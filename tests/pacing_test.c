@@ -163,6 +163,7 @@ START_TEST(a_large_heap_is_not_searched_for_slight_growth) {
     for (int i = 0; i < CYCLES; i++) {
         node *looped = tally_alloc(stage.a.m, stage.node_type, TL_MIB / 4);
         set(&stage.a, looped, 0, looped);
+        tally_publish(stage.a.m, looped);
     }
     ck_assert_uint_le(stage_stat("trials") - before, CYCLES / 32);
     ck_assert_uint_gt(stage_stat("freed_by_trial"), CYCLES / 2);

@@ -4,6 +4,7 @@
 #include "tests/support/bare.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
+#include "threads/sizing.h"
 
 enum { HOLDERS = 8, MOST_FRESH = 48, WIDE_SLOTS = 200, ROUNDS = 150 };
 
@@ -45,10 +46,15 @@ static void register_types(void) {
     leaf_type = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
 }
 
+/* Makes one object in a few too large for a block. */
+static size_t padding(void) {
+    return below(16) ? 0 : TL_SMALL_BYTES;
+}
+
 static entry make_spaced(void) {
     size_t which = below(below(4) ? 3 : TL_COUNT_OF(spaced_counts)), count = spaced_counts[which];
-    size_t *words =
-        tally_alloc(stage.a.m, below(2) ? visited_type : mapped_types[which], 2 * count * sizeof *words);
+    size_t *words = tally_alloc(stage.a.m, below(2) ? visited_type : mapped_types[which],
+                                2 * count * sizeof *words + padding());
     for (size_t i = 0; i < count; i++)
         words[2 * i] = count; /* A crash, if it is taken for a reference. */
     return (entry){(void *)words, 1, 2 * count, 2};
@@ -57,9 +63,9 @@ static entry make_spaced(void) {
 static entry make_any(void) {
     size_t kind = below(18);
     if (kind < 5)
-        return (entry){tally_alloc(stage.a.m, leaf_type, 8 + 8 * below(4)), 0, 0, 1};
+        return (entry){tally_alloc(stage.a.m, leaf_type, 8 + 8 * below(4) + padding()), 0, 0, 1};
     if (kind < 7) {
-        uint64_t *words = tally_alloc(stage.a.m, odd_types[kind - 5], 3 * sizeof *words);
+        uint64_t *words = tally_alloc(stage.a.m, odd_types[kind - 5], 3 * sizeof *words + padding());
         words[0] = 64; /* As in make_spaced. */
         return (entry){(void *)words, 1, 3, 1};
     }
@@ -67,7 +73,7 @@ static entry make_any(void) {
         return make_spaced();
     if (kind < 16)
         return (entry){stage_node()->slots, 0, NODE_SLOTS, 1};
-    size_t count = 1 + below(kind == 16 ? 8 : WIDE_SLOTS);
+    size_t count = 1 + below(kind == 16 ? 8 : WIDE_SLOTS) + padding() / sizeof(tally_slot);
     return (entry){stage_array(count), 0, count, 1};
 }
 
@@ -176,6 +182,7 @@ START_TEST(any_private_graph_is_published_with_exact_counts) {
     seed = (uint64_t)_i;
     stage_open_paced(modes[(size_t)_i % TL_COUNT_OF(modes)]);
     register_types();
+    stage_mutator()->sizing.large_made = TL_FIRST_LARGE;
     tally_slot *holders = stage_array(HOLDERS);
     set(&stage.a, stage.hub, 0, holders);
     for (size_t i = 0; i < HOLDERS; i++)

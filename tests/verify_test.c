@@ -47,6 +47,11 @@ static void store_into_unrooted_large(void) {
     tally_store(vm.m, lost, lost, NULL);
 }
 
+static void store_into_unrooted_private_large(void) {
+    skip_first_large(vm.m);
+    store_into_unrooted_large();
+}
+
 static void root_too_late(void) {
     vm.roots[1] = freed_node(true);
 }
@@ -91,10 +96,19 @@ static void store_into_argument(tally_mutator *m, void *object) {
     tally_store(m, object, object, NULL);
 }
 
-static void pass_without_publishing(void) {
+static void pass(void *object) {
     worker w;
-    worker_start(&w, store_into_argument, vm.roots[0] = new_node(vm.m, 0));
+    worker_start(&w, store_into_argument, vm.roots[0] = object);
     pthread_join(w.thread, NULL); /* With no safepoint, which could publish it. */
+}
+
+static void pass_without_publishing(void) {
+    pass(new_node(vm.m, 0));
+}
+
+static void pass_large_without_publishing(void) {
+    skip_first_large(vm.m);
+    pass(new_array(vm.m, 5000));
 }
 
 static void break_declaration(void) {
@@ -210,6 +224,7 @@ static const struct misuse {
     {store_unrooted_shared, "missing root or barrier: the \"node\"", "is stored, but it was freed"},
     {store_into_unrooted, "missing root or barrier: the \"node\"", "is stored into, but it was freed"},
     {store_into_unrooted_large, "missing root or barrier: the \"array\"", "is stored into, but it was freed"},
+    {store_into_unrooted_private_large, "missing root or barrier: the \"array\"", "but it was freed"},
     {root_too_late, "missing root or barrier: the \"node\"", "was freed"},
     {retain_too_late, "missing root or barrier: the \"node\"", "is retained, but it was freed"},
     {make_handle_too_late, "missing root or barrier: the \"node\"", "is in a handle, but it was freed"},
@@ -219,6 +234,7 @@ static const struct misuse {
     {write_shared_without_barrier, "missing barrier: the \"node\"", "references"},
     {clear_without_barrier, "missing barrier: the \"node\"", "references"},
     {pass_without_publishing, "private object in another thread: the \"node\"", "never published"},
+    {pass_large_without_publishing, "private object in another thread: the \"array\"", "never published"},
     {break_declaration, "broken declaration: the \"text\"", "may not hold the \"node\""},
     {store_into_data, "is not a slot of", "the \"node\""},
     {store_past_the_end, "is not a slot of", "the \"array\""},

@@ -3,7 +3,9 @@
 #include "barriers/publish.h"
 #include "barriers/verify.h"
 #include "runtime/checkers.h"
+#include "runtime/large.h"
 #include "threads/handshake.h"
+#include "threads/sizing.h"
 #include "threads/spans.h"
 #include "threads/throttle.h"
 
@@ -23,6 +25,10 @@ TL_INLINE void *take_cell(tl_mutator *m, tally_fast_span *span, size_t cell_byte
     return memset(object, 0, cell_bytes - sizeof header);
 }
 
+static tl_header private_header(const tl_mutator *m, tally_type type) {
+    return type | (m->heap->options.verify ? TL_SPECIAL : 0);
+}
+
 static void *try_small(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
     tally_heap *heap = m->heap;
     unsigned size_class = tl_class_for(heap->space, bytes);
@@ -30,8 +36,8 @@ static void *try_small(tl_mutator *m, tally_type type, size_t bytes, bool immort
     tally_fast_span *span = tl_nursery_span(m, size_class);
     if (!tl_span_has_cells(span) && !tl_nursery_refill(m, size_class))
         return NULL;
-    tl_object *object = take_cell(m, span, heap->space->classes[size_class].cell_bytes,
-                                  type | (heap->options.verify ? TL_SPECIAL : 0));
+    tl_object *object =
+        take_cell(m, span, heap->space->classes[size_class].cell_bytes, private_header(m, type));
     if (immortal || !heap->options.nursery)
         tl_publish_born(m, object, tl_born_header(m, type, immortal), immortal);
     else if (heap->checked)
@@ -40,8 +46,9 @@ static void *try_small(tl_mutator *m, tally_type type, size_t bytes, bool immort
 }
 
 static void *try_large(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
+    if (!immortal && tl_sizing_takes_large(m, bytes))
+        return tl_nursery_alloc_large(m, bytes, private_header(m, type));
     tl_header header = tl_born_header(m, type, immortal) | TL_LARGE;
-    tl_host_acquire(m->heap);
     tl_object *object = tl_large_alloc(m->heap->space, bytes, header);
     if (object)
         tl_publish_born(m, object, header, immortal);

@@ -35,6 +35,7 @@ static void free_tools(tl_mutator *m) {
 
 static void destroy(tl_mutator *m) {
     tl_memory *memory = &m->heap->memory;
+    tl_nursery_free_large(m);
     free_tools(m);
     TL_DISCARD(memory, m->report.standing);
     TL_DISCARD(memory, m->report.fresh);
@@ -80,6 +81,7 @@ tally_mutator *tally_attach(tally_heap *heap) {
     tl_filter_reset(m);
     pthread_mutex_init(&m->serving, NULL);
     tl_list_init(&m->thread_link);
+    tl_list_init(&m->large);
     if (!tl_stack_prepare(m) || !tl_exit_watch(m) || !tl_logs_join(heap)) {
         tl_exit_forget(m);
         destroy(m);

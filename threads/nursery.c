@@ -5,6 +5,7 @@
 #include "barriers/roots.h"
 #include "barriers/verify.h"
 #include "runtime/checkers.h"
+#include "runtime/large.h"
 #include "threads/blocks.h"
 #include "threads/conservative.h"
 #include "threads/handshake.h"
@@ -23,6 +24,23 @@ static void publish_root(void **root, void *context) {
         r->survivors += tl_publish_rooted(r->m, object);
 }
 
+/* Publishing one object takes others off the list, so the next is found anew each time. */
+static size_t publish_large_on_stack(tl_mutator *m) {
+    size_t bytes = 0;
+    tl_link unseen;
+    tl_list_init(&unseen);
+    tl_list_append(&unseen, &m->large);
+    tl_words_sort(m->words.items, m->words.count);
+    while (!tl_list_empty(&unseen)) {
+        tl_large *large = tl_large_at(unseen.next);
+        tl_list_remove(&large->link);
+        tl_list_push_back(&m->large, &large->link);
+        if (tl_words_point_into(m->words.items, m->words.count, tl_large_object(large)))
+            bytes += tl_publish_rooted(m, tl_large_object(large));
+    }
+    return bytes;
+}
+
 /* Returns their bytes. */
 static size_t publish_survivors(tl_mutator *m) {
     rooting r = {m, tl_holds_flush(m)};
@@ -35,6 +53,8 @@ static size_t publish_survivors(tl_mutator *m) {
         if (object)
             r.survivors += tl_publish_rooted(m, object);
     }
+    if (m->words.count && !tl_list_empty(&m->large))
+        r.survivors += publish_large_on_stack(m);
     TL_ADD(m->heap->counters.nursery_collections, 1);
     return r.survivors;
 }
@@ -49,6 +69,15 @@ static void poison_dead(tl_mutator *m) {
         }
     }
     m->born.count = 0;
+}
+
+void tl_nursery_free_large(tl_mutator *m) {
+    while (!tl_list_empty(&m->large)) {
+        tl_large *large = tl_large_at(m->large.next);
+        tl_list_remove(&large->link);
+        large->header |= TL_FREED;
+        tl_large_release(m->heap->space, large);
+    }
 }
 
 /* A choosy thread gives one up at half full, but only if it would be offered again. Otherwise its holes would
@@ -89,6 +118,7 @@ static void empty(tl_mutator *m, tl_occasion occasion, tl_give give) {
     tl_spans_restore(m);
     tl_sizing_learn(m, occasion, publish_survivors(m));
     poison_dead(m);
+    tl_nursery_free_large(m);
     tl_block *given = NULL;
     tl_filter_reset(m);
     for (size_t i = 0; i < TL_CLASSES; i++)
@@ -157,6 +187,31 @@ bool tl_nursery_refill(tl_mutator *m, unsigned size_class) {
         }
     }
     return true;
+}
+
+static tl_object *add_large(tl_mutator *m, size_t bytes, tl_header header) {
+    tl_object *object = make_room(m) ? tl_large_alloc(m->heap->space, bytes, header) : NULL;
+    if (!object)
+        return NULL;
+    tl_large *large = tl_large_of(object);
+    large->owner = m;
+    tl_list_push_front(&m->large, &large->link);
+    tl_filter_add(m, object);
+    m->offered_cells++;
+    m->offered_bytes += large->bytes;
+    return object;
+}
+
+tl_object *tl_nursery_alloc_large(tl_mutator *m, size_t bytes, tl_header header) {
+    if (m->offered_bytes + bytes > m->nursery_bytes)
+        pause_to_empty(m, TL_WHEN_FULL, TL_GIVE_UNUSED);
+    else if (tl_sizing_is_good_moment(m))
+        pause_to_empty(m, TL_WHEN_EARLY, TL_GIVE_UNUSED);
+    tl_object *object = add_large(m, bytes, header);
+    if (object)
+        return object;
+    pause_to_empty(m, TL_WHEN_FULL, TL_GIVE_ALL);
+    return add_large(m, bytes, header);
 }
 
 static void report_root(void **root, void *context) {

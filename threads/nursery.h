@@ -1,4 +1,4 @@
-/* A thread's nursery: the free cells of the blocks that it owns, up to a budget. */
+/* A thread's nursery: the free cells of the blocks that it owns, and large objects, up to a budget. */
 #ifndef TL_NURSERY_H
 #define TL_NURSERY_H
 
@@ -33,6 +33,12 @@ bool tl_nursery_advance(tl_mutator *m, unsigned size_class);
 
 /* The same by any means short of a full collection. A safepoint. */
 bool tl_nursery_refill(tl_mutator *m, unsigned size_class);
+
+/* A large private object with this header, by any means short of a full collection, or NULL. A safepoint. */
+tl_object *tl_nursery_alloc_large(tl_mutator *m, size_t bytes, tl_header header);
+
+/* Frees all its large private objects. */
+void tl_nursery_free_large(tl_mutator *m);
 
 /* Publishes what the roots reach. All else in the nursery is dead, and its cells are free again. With
  * conservative scanning on, m->words must be current. */

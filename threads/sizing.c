@@ -1,6 +1,7 @@
 #include "threads/sizing.h"
 
 #include "barriers/pace.h"
+#include "runtime/large.h"
 #include "threads/survivors.h"
 
 /* A default nursery grows to this while much survives. More would be faster, but publishing it is a pause. */
@@ -26,6 +27,9 @@
  * each of its objects would cost a cache miss to make, one to publish, and one at each later visit. So it
  * becomes choosy about its blocks. */
 #define CHOOSY_BYTES (256 * TL_KIB)
+
+/* An object that takes more than 1/LARGE_IN_NURSERY would seldom die before the nursery is emptied. */
+#define LARGE_IN_NURSERY 4
 
 static size_t fade(size_t figure, double share) {
     return figure - (size_t)((double)figure * share);
@@ -53,6 +57,13 @@ static void set_size(tl_mutator *m, size_t bytes) {
 
 void tl_sizing_begin(tl_mutator *m) {
     set_size(m, usual_bytes(m->heap));
+}
+
+bool tl_sizing_takes_large(tl_mutator *m, size_t bytes) {
+    if (!m->nursery_bytes)
+        tl_sizing_begin(m);
+    return ++m->sizing.large_made > TL_FIRST_LARGE && m->heap->options.nursery &&
+           bytes <= tl_min(m->nursery_bytes / LARGE_IN_NURSERY, TL_PRIVATE_BYTES);
 }
 
 /* What a better moment could save. A nursery that loses more than a quarter is counted as one that loses

@@ -13,6 +13,12 @@ typedef enum tl_occasion {
 /* Gives a nursery its first size. */
 void tl_sizing_begin(tl_mutator *m);
 
+/* A thread's first large objects are most often tables that last, so this many are born shared. */
+#define TL_FIRST_LARGE 64
+
+/* Whether a new large object is to be private. */
+bool tl_sizing_takes_large(tl_mutator *m, size_t bytes);
+
 /* Whether little of it seems to be alive just now, and that is worth an emptying. Only at a safepoint. */
 bool tl_sizing_is_good_moment(tl_mutator *m);
 

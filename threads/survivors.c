@@ -34,6 +34,10 @@ TL_INLINE bool one_in(tl_guesses *guesses, size_t count) {
     return !((uint64_t)guesses->random * count >> 32);
 }
 
+TL_INLINE size_t cell_bytes(const tl_object *object) {
+    return tl_header_of(object) & TL_LARGE ? tl_large_of(object)->bytes : tl_block_of(object)->own_cell_bytes;
+}
+
 TL_INLINE void choose(tally_slot *slot, void *context) {
     guess *g = context;
     tl_object *target = tl_decode(&g->m->fast.tags, slot->private_word);
@@ -41,7 +45,7 @@ TL_INLINE void choose(tally_slot *slot, void *context) {
         return;
     if (tl_is_leaf(g->m->heap->types.table,
                    tl_header_of(target))) { /* Or a list of boxes would seem short. */
-        g->bytes += g->alike * tl_block_of(target)->own_cell_bytes;
+        g->bytes += g->alike * cell_bytes(target);
         return;
     }
     uintptr_t taken = -(uintptr_t)one_in(&g->m->guesses, ++g->branches); /* A branch would be mispredicted. */
@@ -58,7 +62,11 @@ static void follow_root(void **root, void *context) {
     tl_object *object = is_over(g) ? NULL : tl_argument(g->m, *root, "in a root");
     g->previous = NULL;
     for (g->alike = is_private(g->m, object); g->alike && !is_over(g); g->alike *= g->branches) {
-        g->bytes += g->alike * tl_block_of(object)->own_cell_bytes;
+        g->bytes += g->alike * cell_bytes(object);
+        if (tl_header_of(object) & TL_LARGE && !tl_is_leaf(g->m->types, tl_header_of(object))) {
+            g->bytes += g->most_bytes; /* It would take long to read, and most likely holds much. */
+            return;
+        }
         g->branches = 0;
         if (TL_UNLIKELY(g->m->heap->options.verify))
             tl_verify_edges(g->m, object);

@@ -85,6 +85,8 @@ static node_spec any_spec(worker *w) {
         spec.raw_bytes = roll(&w->dice, 1u << (4 + roll(&w->dice, 12)));
     if (w->plan->mixed_layouts && one_in(&w->dice, 512))
         spec.slots = roll(&w->dice, 1500);
+    if (w->plan->mixed_layouts && one_in(&w->dice, w->plan->large_odds))
+        spec.raw_bytes += 8 * KIB;
     return spec;
 }
 

@@ -1,0 +1,28 @@
+/* Objects too large for a block. Each is an allocation of its own. Walks find only the shared ones. */
+#ifndef TL_LARGE_H
+#define TL_LARGE_H
+
+#include "runtime/space.h"
+
+/* The most bytes in a private one. The collector faults in the huge pages of a larger table, and relies on
+ * nobody else freeing it. */
+#define TL_PRIVATE_BYTES (TL_HUGE_PAGE / 2)
+
+/* A zeroed object with this header, or NULL. The link of a private one is its thread's to use. */
+tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header);
+
+/* Moves an object that was private to the space's list. Its header must be finished. */
+void tl_large_share(tl_space *space, tl_large *large);
+
+/* Frees one that is in no list of the space's. */
+void tl_large_release(tl_space *space, tl_large *large);
+
+TL_INLINE tl_large *tl_large_at(tl_link *link) {
+    return TL_CONTAINER(link, tl_large, link);
+}
+
+/* For conservative scans: whether any of some sorted words points into the object, or just past it. */
+void tl_words_sort(void **words, size_t count);
+bool tl_words_point_into(void *const *words, size_t count, const tl_object *large);
+
+#endif
