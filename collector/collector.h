@@ -256,6 +256,7 @@ typedef struct tl_pacing {
 
     uint64_t baseline, allowance; /* A search is due when live bytes pass their sum. */
     uint64_t proven;              /* Live bytes that searches have lately found to be all in use. */
+    uint64_t most_size;           /* See earning_size. 0: no bound. */
     uint64_t last_seen;           /* Live bytes when a search last ended, or might have begun. */
     uint64_t search_pressure;     /* When the last search ended. */
     uint64_t rest_until;          /* No search for idleness alone begins before this time. */

@@ -286,7 +286,7 @@ static void end(tl_collector *c) {
     TL_BUMP(c, marking_visits, marking->visits);
     tl_event(c->heap, TALLY_EVENT_MARKING, TL_TRACK_CYCLES, c->search.began,
              "marking visited %zu objects, and found %zu dead", marking->visits, marking->dead);
-    tl_pacing_search_done(c, tl_search_cost(c, marking->visits), marking->dead);
+    tl_pacing_marking_done(c);
 }
 
 size_t tl_marking_step(tl_collector *c) {

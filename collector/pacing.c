@@ -45,6 +45,11 @@ static uint64_t growth(const tl_collector *c) {
     return tl_excess(live_bytes(c), tl_max(c->pacing.baseline, c->pacing.proven));
 }
 
+/* What the allowed growth is a share of. Dead cycles must not earn room for more of themselves. */
+static uint64_t earning_size(const tl_collector *c) {
+    return c->pacing.most_size ? tl_min(live_bytes(c), c->pacing.most_size) : live_bytes(c);
+}
+
 static void place_levels(tl_collector *c, uint64_t done) {
     tl_pace *pace = c->heap->pace;
     uint64_t slack = tl_max(2 * epoch_bytes(c), tl_min(LEAST_SLACK, c->heap->options.heap_limit / 16));
@@ -125,7 +130,7 @@ static uint64_t within_limit(const tl_collector *c, uint64_t allowance) {
 /* The growth by which a search is judged to be late. The allowance was earned by the last search, which may
  * have been a small trial, but a marking takes time in proportion to the heap. */
 static uint64_t tolerance(const tl_collector *c) {
-    uint64_t half_share = live_bytes(c) / 200 * c->heap->options.growth;
+    uint64_t half_share = earning_size(c) / 200 * c->heap->options.growth;
     return tl_max(c->pacing.allowance, c->marking.phase == TL_MARKING_NONE ? 0 : within_limit(c, half_share));
 }
 
@@ -270,11 +275,11 @@ bool tl_pacing_search_due(tl_collector *c) {
 }
 
 /* The more of a search was wasted on the living, the more the heap may grow before the next. */
-void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
+static void end_search(tl_collector *c, size_t wasted, size_t dead) {
     const tl_options *options = &c->heap->options;
     tl_pacing *pacing = &c->pacing;
     uint64_t live = live_bytes(c), now = tl_now();
-    uint64_t share = live / 100 * options->growth * (dead < wasted / 64 ? 2 : 1);
+    uint64_t share = earning_size(c) / 100 * options->growth * (dead < wasted / 64 ? 2 : 1);
     /* The dead are still in `live`, and a few may hold most of it. So only a search that finds none proves
      * it. */
     uint64_t faded = pacing->proven - pacing->proven / 8;
@@ -290,6 +295,19 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
     pacing->search_pressure = pacing->epoch_pressure;
     pacing->rest_until = now + (wasted ? 10 * (now - c->search.began) : 0);
     pacing->unsearched |= dead != 0;
+}
+
+void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
+    c->pacing.most_size = 0;
+    end_search(c, wasted, dead);
+}
+
+/* The objects that it reached are taken to be of the mean size. */
+void tl_pacing_marking_done(tl_collector *c) {
+    size_t reached = c->marking.visits, dead = c->marking.dead;
+    uint64_t mean = live_bytes(c) / tl_max(TL_READ(c->heap->counters.live_objects), 1);
+    c->pacing.most_size = dead > reached / 2 ? (reached + reached / 2 + 1) * mean : 0;
+    end_search(c, tl_search_cost(c, reached), dead);
 }
 
 /* It found none dead, but that proves nothing. */
