@@ -56,9 +56,10 @@ tl_header tl_adopt(tl_collector *c, tl_object *object, tl_header header, const t
                    bool fresh) {
     header = tl_with_anchor(c, header, tl_key(source, c->colors));
     /* A fresh source hangs from a root, or from a batch that is newer still. A trial may hang it elsewhere,
-     * but tl_search_edge then queues it. Marking does so only after this, and from what it has proved alive.
-     */
-    return fresh && c->colors ? header : tl_suspect(c, object, header);
+     * but tl_search_edge then queues it. So may marking, unless it was published after that one's first
+     * epoch. */
+    bool stays = fresh && c->colors && c->marking.phase != TL_MARKING_ROOTS;
+    return stays ? header : tl_suspect(c, object, header);
 }
 
 /* The decrement of a deleted edge finds its target by the anchor. Some that wait are all that stands between

@@ -302,11 +302,12 @@ void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
     end_search(c, wasted, dead);
 }
 
-/* The objects that it reached are taken to be of the mean size. */
+/* The objects that it reached are taken to be of the mean size, unless the slots that it read show more. */
 void tl_pacing_marking_done(tl_collector *c) {
     size_t reached = c->marking.visits, dead = c->marking.dead;
     uint64_t mean = live_bytes(c) / tl_max(TL_READ(c->heap->counters.live_objects), 1);
-    c->pacing.most_size = dead > reached / 2 ? (reached + reached / 2 + 1) * mean : 0;
+    uint64_t bytes = tl_max(reached * mean, c->search.slots * sizeof(tally_slot));
+    c->pacing.most_size = dead > reached / 2 ? bytes + bytes / 2 + 1 : 0;
     end_search(c, tl_search_cost(c, reached), dead);
 }
 

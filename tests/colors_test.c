@@ -161,6 +161,9 @@ START_TEST(nor_does_it_while_a_search_runs) {
     enum { EPOCHS = 10 };
     stage_open((tally_config){.trials = _i ? TALLY_OFF : TALLY_ON});
     search_begin();
+    run_epochs(1);
+    if (_i)
+        search_advance();
     uint64_t before = stage_stat("suspects");
     for (int i = 0; i < EPOCHS; i++) {
         run_epochs(1);
@@ -173,6 +176,34 @@ START_TEST(nor_does_it_while_a_search_runs) {
     ck_assert_uint_eq(stage_stat("suspects"), before);
     search_finish();
     ck_assert_uint_eq(stage_collect(), EPOCHS);
+    stage_close();
+}
+END_TEST
+
+/* An edge that is applied early greys the target while a root is its anchor, so marking leaves that alone.
+ * Were the white source then to adopt it unqueued, tracing would hang each from the other. */
+START_TEST(a_fresh_source_that_marking_may_move_leaves_a_suspect) {
+    stage_open((tally_config){
+        .trials = TALLY_OFF, .regions = TALLY_OFF, .barrier = _i ? TALLY_STEELE : TALLY_DIJKSTRA});
+    node *target = stage.a.roots[0] = stage_node();
+    stage_settle();
+    set(&stage.b, stage.hub, 0, target);
+    node *top = stage.a.roots[1] = stage_node(), *source = stage_node();
+    set(&stage.a, top, 0, source);
+    set(&stage.a, source, 0, target);
+    stage.a.roots[0] = NULL;
+    search_begin();
+    epoch_ask();
+    epoch_answer(&stage.b);
+    REQUIRE(tl_epoch_apply_early(stage.c, TL_MEANWHILE));
+    epoch_finish();
+
+    set(&stage.a, target, 0, source);
+    set(&stage.a, top, 0, NULL);
+    search_finish();
+    set(&stage.a, stage.hub, 0, NULL);
+    stage.a.roots[1] = NULL;
+    ck_assert_uint_eq(stage_collect(), 0);
     stage_close();
 }
 END_TEST
@@ -358,6 +389,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, colours_spare_a_live_cycle_its_satellites);
     tcase_add_loop_test(tests, a_list_that_grows_at_its_head_makes_no_suspects, 0, 2);
     tcase_add_loop_test(tests, nor_does_it_while_a_search_runs, 0, 2);
+    tcase_add_loop_test(tests, a_fresh_source_that_marking_may_move_leaves_a_suspect, 0, 2);
     tcase_add_loop_test(tests, a_list_that_grows_in_a_shared_slot_makes_no_suspects, 0, 2);
     tcase_add_loop_test(tests, storing_what_a_slot_holds_logs_nothing, 0, 2);
     tcase_add_loop_test(tests, an_anchor_that_names_a_dead_object_is_not_moved, 0, 4);

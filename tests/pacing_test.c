@@ -156,11 +156,11 @@ static void drop_ring(size_t size) {
     stage_settle();
 }
 
-/* What is dropped during a marking outlives it. */
+/* What is dropped during a marking outlives it. What is kept is many objects, or one table. */
 START_TEST(dead_cycles_earn_no_room_for_more) {
     const size_t kept = 50000, kept_bytes = kept * (sizeof(node) + sizeof(tl_header));
     stage_open((tally_config){.trials = TALLY_OFF, .regions = TALLY_OFF, .growth = 100});
-    set(&stage.a, stage.hub, 0, stage_ring(kept));
+    set(&stage.a, stage.hub, 0, _i ? (void *)stage_array(kept_bytes / sizeof(tally_slot)) : stage_ring(kept));
     drop_ring(kept);
     search_begin();
     run_epochs(1);
@@ -168,7 +168,7 @@ START_TEST(dead_cycles_earn_no_room_for_more) {
     search_finish();
     ck_assert_uint_gt(stage.c->pacing.allowance, kept_bytes);
     ck_assert_uint_lt(stage.c->pacing.allowance, 2 * kept_bytes);
-    ck_assert_uint_eq(stage_collect(), kept);
+    ck_assert_uint_eq(stage_collect(), _i ? 1 : kept);
     stage_close();
 }
 END_TEST
@@ -445,7 +445,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, what_comes_and_goes_with_each_epoch_is_not_taken_for_growth);
     tcase_add_loop_test(tests, large_dead_cycles_do_not_pile_up, 0, 2);
     tcase_add_test(tests, a_heap_that_only_grows_keeps_its_credit_for_regions);
-    tcase_add_test(tests, dead_cycles_earn_no_room_for_more);
+    tcase_add_loop_test(tests, dead_cycles_earn_no_room_for_more, 0, 2);
     tcase_add_test(tests, a_large_heap_is_not_searched_for_slight_growth);
     tcase_add_test(tests, marking_is_hurried_less_when_the_collector_has_a_cpu);
     tcase_add_test(tests, marking_is_hurried_only_by_growth_that_is_large_beside_the_heap);

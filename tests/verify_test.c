@@ -49,7 +49,13 @@ static void store_into_unrooted_large(void) {
 
 static void store_into_unrooted_private_large(void) {
     skip_first_large(vm.m);
-    store_into_unrooted_large();
+    for (int i = 0; i < 20; i++) /* More than the quarantine holds. */
+        new_array(vm.m, 1100);
+    tally_slot *lost = new_array(vm.m, 1100);
+    tally_collect(vm.m);
+    for (int i = 0; i < 20; i++)
+        new_array(vm.m, 1100);
+    tally_store(vm.m, lost, lost, NULL);
 }
 
 static void root_too_late(void) {

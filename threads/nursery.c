@@ -195,7 +195,7 @@ static tl_object *add_large(tl_mutator *m, size_t bytes, tl_header header) {
         return NULL;
     tl_large *large = tl_large_of(object);
     large->owner = m;
-    tl_list_push_front(&m->large, &large->link);
+    tl_list_push_back(&m->large, &large->link); /* So that a quarantine keeps the newest. */
     tl_filter_add(m, object);
     m->offered_cells++;
     m->offered_bytes += large->bytes;

@@ -10,7 +10,7 @@ inline suspect(o) {
 
 inline adopt(o, from, is_fresh) {
     anchor[o] = from;
-    WHEN(is_fresh)
+    WHEN(is_fresh && search != ROOTS)
         assert(!(witness_fresh && (!trials || HAS(members, from)) && (!marking || SHADING)))
     OTHERWISE
         WHEN(!no_guess_queue) suspect(o) END
