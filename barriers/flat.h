@@ -19,8 +19,7 @@ TL_INLINE void tl_prefetch_neighbours(void *const *entries, void *const *end, co
 }
 
 /* Publishes a small object with this row as tl_publish_from does, and leaves room in the log for one more
- * entry. The caller must then call tl_flat_check_pace. If it returns false, *row has the slots that are left.
- */
+ * entry. The caller must then call tl_flat_check_pace. On false, *row has the slots that are left. */
 TL_INLINE bool tl_publish_flat(tl_mutator *m, tl_object *object, tl_row *row, tl_object *holder,
                                const tally_slot *place) {
     if (TL_UNLIKELY(!tl_log_has_room(m, row->count + 1)))

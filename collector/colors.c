@@ -1,4 +1,5 @@
 #include "collector/colors.h"
+
 #include "collector/delay.h"
 
 /* Only a trial looks for the suspects, so they need no place in a map while the next search is a marking. */
@@ -56,8 +57,7 @@ tl_header tl_adopt(tl_collector *c, tl_object *object, tl_header header, const t
                    bool fresh) {
     header = tl_with_anchor(c, header, tl_key(source, c->colors));
     /* A fresh source hangs from a root, or from a batch that is newer still. A trial may hang it elsewhere,
-     * but tl_search_edge then queues it. So may marking, unless it was published after that one's first
-     * epoch. */
+     * but tl_search_edge then queues it. Marking moves only what was published by its first epoch. */
     bool stays = fresh && c->colors && c->marking.phase != TL_MARKING_ROOTS;
     return stays ? header : tl_suspect(c, object, header);
 }
