@@ -1,7 +1,7 @@
+#include "runtime/large.h"
 #include "tests/support/embedder.h"
 
 #include <setjmp.h>
-#include <stdlib.h>
 
 /* Each level holds one node, and the deepest collects. */
 static void nest(uint64_t depth, uint64_t deepest, jmp_buf *escape) {
@@ -164,11 +164,6 @@ static void destroy_handed(tally_mutator *m, void *data) {
         tally_handle_destroy(m, ((tally_handle **)data)[i]);
 }
 
-static int by_address(const void *a, const void *b) {
-    uintptr_t x = *(const uintptr_t *)a, y = *(const uintptr_t *)b;
-    return (x > y) - (x < y);
-}
-
 /* Each thread keeps some unused handles, and must neither hoard them nor take them with it. */
 START_TEST(handles_that_other_threads_destroy_are_used_again) {
     vm_open(vm_mode(0));
@@ -180,7 +175,7 @@ START_TEST(handles_that_other_threads_destroy_are_used_again) {
             require(is_node(tally_handle_get(handed[i]), i));
         worker_run(destroy_handed, (void *)handed);
     }
-    qsort((void *)handles, COUNT_OF(handles), sizeof(void *), by_address);
+    tl_words_sort((void **)handles, COUNT_OF(handles));
     size_t distinct = 1;
     for (size_t i = 1; i < COUNT_OF(handles); i++)
         distinct += handles[i] != handles[i - 1];

@@ -172,8 +172,7 @@ static bool make_room(tl_mutator *m) {
 }
 
 bool tl_nursery_refill(tl_mutator *m, unsigned size_class) {
-    if (!m->nursery_bytes)
-        tl_sizing_begin(m);
+    tl_sizing_begin(m);
     for (bool emptied = false; !tl_nursery_advance(m, size_class);) {
         if (m->offered_bytes >= m->nursery_bytes) {
             pause_to_empty(m, TL_WHEN_FULL, TL_GIVE_UNUSED);

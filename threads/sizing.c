@@ -56,12 +56,12 @@ static void set_size(tl_mutator *m, size_t bytes) {
 }
 
 void tl_sizing_begin(tl_mutator *m) {
-    set_size(m, usual_bytes(m->heap));
+    if (!m->nursery_bytes)
+        set_size(m, usual_bytes(m->heap));
 }
 
 bool tl_sizing_takes_large(tl_mutator *m, size_t bytes) {
-    if (!m->nursery_bytes)
-        tl_sizing_begin(m);
+    tl_sizing_begin(m);
     return ++m->sizing.large_made > TL_FIRST_LARGE && m->heap->options.nursery &&
            bytes <= tl_min(m->nursery_bytes / LARGE_IN_NURSERY, TL_PRIVATE_BYTES);
 }

@@ -10,7 +10,7 @@ typedef enum tl_occasion {
     TL_WHEN_ASKED  /* By a handshake, or because the thread is leaving. */
 } tl_occasion;
 
-/* Gives a nursery its first size. */
+/* Gives a nursery its first size, if it has none yet. */
 void tl_sizing_begin(tl_mutator *m);
 
 /* A thread's first large objects are most often tables that last, so this many are born shared. */
