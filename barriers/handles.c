@@ -5,8 +5,7 @@
 
 #define PAGE_HANDLES 511
 
-/* A thread keeps up to this many unused handles, and takes half as many at a time, to spare it the lock.
- * The child of a fork does without those that the other threads had. */
+/* A thread keeps up to this many unused handles, and takes half as many at a time, to spare it the lock. */
 #define MOST_SPARE 64
 
 /* Set in a handle that is not in use, whose word leads to the next such. */

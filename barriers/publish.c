@@ -54,17 +54,11 @@ size_t tl_publish_rooted(tl_mutator *m, tl_object *object) {
     return bytes;
 }
 
-tl_header tl_born_header(const tl_mutator *m, tally_type type, bool immortal) {
-    return type | TL_SHARED | tl_unanchored(m) | (immortal && m->heap->options.immortal ? TL_SPECIAL : 0);
-}
-
-void tl_publish_born(tl_mutator *m, tl_object *object, tl_header header, bool immortal) {
-    size_t bytes = 0;
-    if (header & TL_LARGE)
-        bytes = tl_large_of(object)->bytes + sizeof header;
-    else
-        tl_enter_in_map(tl_share(object, header, &bytes));
-    tl_account(m, 1, bytes);
+void tl_publish_born(tl_mutator *m, tl_object *object, bool immortal) {
+    tl_header header = tl_first_header(m, object, NULL) | TL_SHARED;
+    if (immortal && m->heap->options.immortal)
+        header |= TL_SPECIAL;
+    tl_account(m, 1, tl_share_any(m, object, header));
     if (immortal) {
         size_t piece = tally_fast_piece(object);
         __atomic_or_fetch(&m->heap->immortal_pieces[piece / 64], TL_BIT(piece % 64), __ATOMIC_RELAXED);

@@ -22,10 +22,8 @@ void tl_publish_rest(tl_mutator *m, tl_object *object, tl_row rest, tl_object *s
  * published. */
 size_t tl_publish_rooted(tl_mutator *m, tl_object *object);
 
-/* Makes an object that has no references in it, or to it, shared from the start. A large one comes with the
- * header from tl_born_header already. */
-tl_header tl_born_header(const tl_mutator *m, tally_type type, bool immortal);
-void tl_publish_born(tl_mutator *m, tl_object *object, tl_header header, bool immortal);
+/* Makes a new object, with no references in it or to it, shared from the start. */
+void tl_publish_born(tl_mutator *m, tl_object *object, bool immortal);
 
 /* A program that makes an object first, and its parts after, loses all of those that come after an emptying
  * has published it. They are its followers. A holder in one of the nursery's blocks is taken to be such an

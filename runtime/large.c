@@ -17,17 +17,6 @@ static size_t with_last_page(const tally_heap *heap, size_t bytes) {
     return worth_it ? bytes + spare : bytes;
 }
 
-static void enlist(tl_space *space, tl_large *large, bool is_table) {
-    tl_list_init(&large->suspect_link);
-    pthread_mutex_lock(&space->lock);
-    tl_list_push_front(&space->large, &large->link);
-    if (is_table) {
-        TL_WRITE(space->pages.table, large);
-        space->pages.table_pages = 0;
-    }
-    pthread_mutex_unlock(&space->lock);
-}
-
 tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header) {
     tally_heap *heap = space->heap;
     bytes = (bytes + 7) & ~(size_t)7;
@@ -41,18 +30,24 @@ tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header) {
         TL_SUB(heap->counters.heap_bytes, total);
         return NULL;
     }
-    bool is_table = tl_pages_advise_large(space, large, mapped, header);
+    large->is_table = tl_pages_advise_large(space, large, mapped, header);
+    tl_list_init(&large->link);
     large->heap = heap;
     large->bytes = bytes;
     large->header = header | TL_LARGE;
-    if (header & TL_SHARED)
-        enlist(space, large, is_table);
     return tl_large_object(large);
 }
 
 void tl_large_share(tl_space *space, tl_large *large) {
     tl_list_remove(&large->link);
-    enlist(space, large, false);
+    tl_list_init(&large->suspect_link);
+    pthread_mutex_lock(&space->lock);
+    tl_list_push_front(&space->large, &large->link);
+    if (large->is_table) {
+        TL_WRITE(space->pages.table, large);
+        space->pages.table_pages = 0;
+    }
+    pthread_mutex_unlock(&space->lock);
 }
 
 /* Returns the one whose place it takes, or NULL. */

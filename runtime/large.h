@@ -4,14 +4,14 @@
 
 #include "runtime/space.h"
 
-/* The most bytes in a private one. The collector faults in the huge pages of a larger table, and relies on
- * nobody else freeing it. */
+/* The most bytes in one that stays private. A larger table must be shared for the collector to fault in its
+ * huge pages. */
 #define TL_PRIVATE_BYTES (TL_HUGE_PAGE / 2)
 
-/* A zeroed object with this header, or NULL. The link of a private one is its thread's to use. */
+/* A zeroed, private object with this header, or NULL. Its link is its thread's to use. */
 tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header);
 
-/* Moves an object that was private to the space's list. Its header must be finished. */
+/* Moves it to the space's list. Its header must be finished. */
 void tl_large_share(tl_space *space, tl_large *large);
 
 /* Frees one that is in no list of the space's. */

@@ -86,6 +86,7 @@ typedef struct tl_large {
     const tally_heap *heap;
     size_t bytes;
     uint32_t label;
+    bool is_table; /* See tl_pages_advise_large. */
     tl_header header;
 } tl_large;
 

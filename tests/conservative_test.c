@@ -5,6 +5,7 @@
  */
 #include "tests/support/bare.h"
 #include "tests/support/embedder.h"
+#include "tests/support/large.h"
 
 #define NOINLINE __attribute__((noinline))
 

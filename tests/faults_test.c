@@ -3,6 +3,7 @@
  * the fault. */
 #include "runtime/testing.h"
 #include "tests/support/embedder.h"
+#include "tests/support/large.h"
 
 #include <sys/wait.h>
 #include <unistd.h>

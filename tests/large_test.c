@@ -1,6 +1,7 @@
 /* Objects too large for a block, which a thread that makes many keeps in its nursery. */
 #include "runtime/large.h"
 #include "tests/support/embedder.h"
+#include "tests/support/large.h"
 #include "threads/sizing.h"
 
 enum { SLOTS = 2000, LEAF_BYTES = 20000, ARRAYS = 500 };

@@ -100,6 +100,35 @@ START_TEST(a_child_does_not_wake_the_finalizer_thread_of_its_parent) {
 }
 END_TEST
 
+static tally_handle *spare_handle;
+
+static void keep_a_spare_handle(tally_mutator *m, void *data) {
+    (void)data;
+    tally_handle *handle = tally_handle_create(m, NULL);
+    tally_handle_destroy(m, handle);
+    shared_set(spare_handle, handle);
+    await(m, shared_get(stop));
+}
+
+static bool get_the_spare_handle(void) {
+    bool found = false;
+    tally_collect(vm.m);
+    for (size_t i = 0; i < 1000; i++)
+        found |= tally_handle_create(vm.m, NULL) == spare_handle;
+    return found;
+}
+
+START_TEST(a_child_gets_the_unused_handles_of_other_threads) {
+    vm_open((tally_config){.stall_ms = 60000});
+    worker other;
+    worker_start(&other, keep_a_spare_handle, NULL);
+    await(vm.m, shared_get(spare_handle));
+    in_child(get_the_spare_handle);
+    shared_set(stop, true);
+    worker_join(&other);
+}
+END_TEST
+
 /* Enough work that the collector starts whatever it starts late. */
 static void work_hard(void) {
     for (int i = 0; i < 20; i++) {
@@ -333,6 +362,7 @@ Suite *test_suite(void) {
     TCase *tests = vm_case(suite, "fork", "fork");
     tcase_add_loop_test(tests, a_child_can_allocate_and_collect, 0, VM_MODES);
     tcase_add_test(tests, a_child_does_not_wake_the_finalizer_thread_of_its_parent);
+    tcase_add_test(tests, a_child_gets_the_unused_handles_of_other_threads);
     tcase_add_test(tests, a_fork_waits_for_the_collector_thread_to_start);
     tests = vm_case(suite, "loader", "fork heavy");
     tcase_add_test(tests, a_child_can_attach_though_the_loader_was_locked);

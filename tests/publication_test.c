@@ -2,9 +2,9 @@
  * keeps stores from the short ways of publishing. */
 #include "collector/world.h"
 #include "tests/support/bare.h"
+#include "tests/support/large.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
-#include "threads/sizing.h"
 
 enum { HOLDERS = 8, MOST_FRESH = 48, WIDE_SLOTS = 200, ROUNDS = 150 };
 
@@ -182,7 +182,7 @@ START_TEST(any_private_graph_is_published_with_exact_counts) {
     seed = (uint64_t)_i;
     stage_open_paced(modes[(size_t)_i % TL_COUNT_OF(modes)]);
     register_types();
-    stage_mutator()->sizing.large_made = TL_FIRST_LARGE;
+    skip_first_large(stage.a.m);
     tally_slot *holders = stage_array(HOLDERS);
     set(&stage.a, stage.hub, 0, holders);
     for (size_t i = 0; i < HOLDERS; i++)

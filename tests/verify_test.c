@@ -1,6 +1,7 @@
 /* Each misuse that verify mode reports: the program aborts, and the message names the cause. */
 #include "tests/support/bare.h"
 #include "tests/support/embedder.h"
+#include "tests/support/large.h"
 #include "tests/support/scratch.h"
 
 #include <fcntl.h>

@@ -39,19 +39,19 @@ static void *try_small(tl_mutator *m, tally_type type, size_t bytes, bool immort
     tl_object *object =
         take_cell(m, span, heap->space->classes[size_class].cell_bytes, private_header(m, type));
     if (immortal || !heap->options.nursery)
-        tl_publish_born(m, object, tl_born_header(m, type, immortal), immortal);
+        tl_publish_born(m, object, immortal);
     else if (heap->checked)
         m->born.items[m->born.count++] = object;
     return object;
 }
 
 static void *try_large(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
+    tl_header header = private_header(m, type);
     if (!immortal && tl_sizing_takes_large(m, bytes))
-        return tl_nursery_alloc_large(m, bytes, private_header(m, type));
-    tl_header header = tl_born_header(m, type, immortal) | TL_LARGE;
+        return tl_nursery_alloc_large(m, bytes, header);
     tl_object *object = tl_large_alloc(m->heap->space, bytes, header);
     if (object)
-        tl_publish_born(m, object, header, immortal);
+        tl_publish_born(m, object, immortal);
     return object;
 }
 

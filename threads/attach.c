@@ -36,6 +36,7 @@ static void free_tools(tl_mutator *m) {
 static void destroy(tl_mutator *m) {
     tl_memory *memory = &m->heap->memory;
     tl_nursery_free_large(m);
+    tl_handles_return_spares(m); /* A thread that a fork left behind never detached. */
     free_tools(m);
     TL_DISCARD(memory, m->report.standing);
     TL_DISCARD(memory, m->report.fresh);

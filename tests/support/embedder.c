@@ -1,7 +1,5 @@
 #include "tests/support/embedder.h"
 
-#include "threads/sizing.h"
-
 #include <glob.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -153,10 +151,6 @@ bool is_chain(const node *first, size_t count) {
 
 bool is_ring(const node *first, size_t count) {
     return leads_to(first, count, first);
-}
-
-void skip_first_large(tally_mutator *m) {
-    tl_inner(m)->sizing.large_made = TL_FIRST_LARGE;
 }
 
 void make_garbage(tally_mutator *m, size_t count) {

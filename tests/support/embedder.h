@@ -70,9 +70,6 @@ node *new_ring(tally_mutator *m, size_t count);
 bool is_chain(const node *first, size_t count);
 bool is_ring(const node *first, size_t count);
 
-/* Has the thread go on as one that has made many large objects, and so keeps new ones private. */
-void skip_first_large(tally_mutator *m);
-
 /* Makes `count` shared rings of two nodes, and drops them. */
 void make_garbage(tally_mutator *m, size_t count);
 
