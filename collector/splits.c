@@ -96,7 +96,7 @@ size_t tl_region_split(tl_collector *c, tl_label label) {
     size_t size = tl_region_at(c, label)->size, work = 4 * size;
     split s = {c, tl_malloc(&c->heap->memory, size * sizeof(node)), 0};
     if (!s.nodes)
-        return 1;
+        return tl_region_scatter(c, label);
     uint32_t count = number_members(c, tl_region_at(c, label), s.nodes);
     for (; s.source < count; s.source++) {
         tl_object *object = s.nodes[s.source].object;

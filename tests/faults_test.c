@@ -203,6 +203,8 @@ static void drop_everything(void) {
     expect(made.finalized == made.finalizers);
     expect(vm_live() == made.immortals);
     expect(vm_stat("external_bytes") == 0);
+    tally_collect(vm.m); /* A dead source keeps its cell for an epoch. */
+    expect(vm_stat("heap_bytes") == made.immortals * TL_BLOCK_BYTES);
 }
 
 /* Returns whether the program came as far as the fault. */

@@ -294,6 +294,30 @@ START_TEST(a_batch_that_cannot_be_labelled_whole_makes_no_region) {
 }
 END_TEST
 
+static bool refuse_all(const char *what) {
+    (void)what;
+    return true;
+}
+
+/* The charge keeps the region from dying whole, so its members die by their counts. */
+START_TEST(a_region_that_cannot_be_split_lets_its_dead_members_go) {
+    stage_open((tally_config){0});
+    node *ring = stage_ring(20);
+    set(&stage.a, stage.hub, 0, ring);
+    ck_assert(tally_charge(stage.a.m, ring, 1));
+    stage_settle();
+    const uint8_t *byte = tl_map_byte(tl_block_of(ring), (tl_object *)ring);
+    set(&stage.a, ring, 0, NULL);
+    set(&stage.a, stage.hub, 0, NULL);
+    tl_test.fault = refuse_all;
+    stage_settle();
+    tl_test.fault = NULL;
+    ck_assert_uint_eq(stage_collect(), 0);
+    ck_assert(!stage.c->regions.live && *byte == TL_CELL_FREE);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("regions");
     TCase *tests = tcase_create("regions");
@@ -312,6 +336,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, one_collection_frees_a_chain_of_regions_that_each_wait);
     tcase_add_loop_test(tests, a_dead_region_frees_the_cells_of_members_that_died_before_it, 0, 2);
     tcase_add_test(tests, a_batch_that_cannot_be_labelled_whole_makes_no_region);
+    tcase_add_test(tests, a_region_that_cannot_be_split_lets_its_dead_members_go);
     suite_add_tcase(suite, tests);
     return suite;
 }
