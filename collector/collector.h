@@ -251,8 +251,9 @@ typedef struct tl_pacing {
     uint64_t insisted;                /* When it last ran out of patience with a handshake. */
     bool stalled, warned;
     uint64_t last_change, last_trim;
-    bool trimmed;   /* Since the last change. */
-    size_t surplus; /* Empty blocks still to give back. */
+    uint64_t emptyings; /* Of nurseries, as of the last change. */
+    bool trimmed;       /* Since the last change. */
+    size_t surplus;     /* Empty blocks still to give back. */
 
     uint64_t baseline, allowance; /* A search is due when live bytes pass their sum. */
     uint64_t proven;              /* Live bytes that searches have lately found to be all in use. */

@@ -8,7 +8,7 @@
 #define GRACE_NS (10 * TL_MS)
 
 /* An epoch scans every running thread's roots, so each root puts it off by this much pressure. */
-#define PRESSURE_PER_ROOT 256
+#define PRESSURE_PER_ROOT 128
 
 /* Mutators are slowed once they are this far ahead, or two epochs, and stopped at three times that. */
 #define LEAST_SLACK (4 * TL_MIB)
@@ -32,7 +32,7 @@ static uint64_t live_bytes(const tl_collector *c) {
 
 static uint64_t epoch_bytes(const tl_collector *c) {
     const tl_options *options = &c->heap->options;
-    return tl_min(options->epoch_bytes, options->heap_limit / 32) + c->epochs.roots * PRESSURE_PER_ROOT;
+    return tl_min(options->epoch_bytes + c->epochs.roots * PRESSURE_PER_ROOT, options->heap_limit / 32);
 }
 
 /* A heap's size is only known to within an epoch. */
@@ -164,6 +164,11 @@ void tl_pacing_epoch_done(tl_collector *c) {
     if (c->epochs.changed) {
         pacing->unsettled = 2;
         pacing->unsearched = true;
+    }
+    /* Objects that die in a nursery leave free memory too. */
+    uint64_t emptyings = TL_READ(c->heap->counters.nursery_collections);
+    if (c->epochs.changed || emptyings != pacing->emptyings) {
+        pacing->emptyings = emptyings;
         pacing->trimmed = false;
         pacing->last_change = tl_now();
     }
@@ -193,8 +198,8 @@ static void warn_of_laggards(tl_collector *c, uint64_t waited) {
         pthread_mutex_unlock(&registry->lock);
         tl_warn(c->heap,
                 "the thread \"%s\" has reached no safepoint for %u ms, and nothing shared can be freed until "
-                "it does; it "
-                "needs tally_poll, or tally_blocking_begin around a wait",
+                "it does; it needs tally_poll, or tally_blocking_begin around a wait or the use of another "
+                "mutator",
                 name, (unsigned)(waited / TL_MS));
     }
     /* Only a mutator can run the callback, and the others may do nothing but poll, or be waiting for this

@@ -9,7 +9,7 @@
     X(live_bytes, "Bytes of those objects, each rounded up to its size class, without headers")              \
     X(heap_bytes, "Bytes of blocks in use and of large objects, which the heap limit bounds")                \
     X(peak_heap_bytes, "The most that heap_bytes has been")                                                  \
-    X(external_bytes, "Bytes outside the heap that are charged to live objects")                             \
+    X(external_bytes, "Bytes outside the heap that are charged to live objects, as of the last epoch")       \
     X(log_bytes, "Bytes of log buffers and of delayed decrements")                                           \
     X(peak_log_bytes, "The most that log_bytes has been")                                                    \
     X(trimmed_bytes, "Bytes of free blocks given back to the system")                                        \
@@ -32,7 +32,7 @@
     X(region_splits, "Times that a region was split or recounted")                                           \
     X(weak_cleared, "Weak references and ephemerons cleared")                                                \
     X(finalizers_queued, "Finalizers that became ready to run")                                              \
-    X(finalizers_run, "Finalizers that have run")                                                            \
+    X(finalizers_run, "Finalizers that have run, and returned")                                              \
     X(failed_allocations, "Allocations that returned NULL")                                                  \
     X(collector_ns, "Time spent on collector work, by any thread")                                           \
     X(collector_wakeups, "Times that the collector thread woke")                                             \

@@ -125,6 +125,16 @@ START_TEST(a_spike_goes_back_by_itself_once_the_program_is_idle) {
 }
 END_TEST
 
+START_TEST(a_nursery_goes_back_by_itself_though_nothing_was_shared) {
+    vm_open((tally_config){.nursery = 64 * MIB, .idle_ms = 20});
+    uint64_t before = resident();
+    for (size_t i = 0; i < 60 * MIB / KIB; i++)
+        require(tally_alloc(vm.m, vm.bytes, KIB));
+    ck_assert_uint_eq(vm_stat("published_objects"), 0);
+    await(vm.m, vm_stat("trimmed_bytes") && resident() < before + 4 * MIB);
+}
+END_TEST
+
 static uint64_t times_asleep(int thread) {
     char path[64];
     snprintf(path, sizeof path, "/proc/self/task/%d/status", thread);
@@ -176,6 +186,7 @@ Suite *test_suite(void) {
     tests = vm_case(suite, "rest", "heavy");
     tcase_add_test(tests, trimming_gives_a_spike_back_at_once);
     tcase_add_test(tests, a_spike_goes_back_by_itself_once_the_program_is_idle);
+    tcase_add_test(tests, a_nursery_goes_back_by_itself_though_nothing_was_shared);
     tcase_add_loop_test(tests, spikes_leave_no_address_space_behind, 0, 4);
     tcase_add_loop_test(tests, a_settled_heap_never_wakes, 0, 2);
     return suite;

@@ -32,6 +32,23 @@ START_TEST(freeing_keeps_up_when_it_has_only_its_share) {
 }
 END_TEST
 
+START_TEST(many_roots_put_an_epoch_off_but_not_past_the_limit) {
+    enum { ROOTS = 100000 };
+    static void *roots[ROOTS];
+    uint64_t limit = _i ? 16 * TL_MIB : 1024 * TL_MIB;
+    stage_open_paced((tally_config){.heap_limit = limit});
+    tally_frame frame;
+    tally_roots_push(stage.a.m, &frame, roots, ROOTS);
+    for (size_t i = 0; i < ROOTS; i++)
+        roots[i] = stage_node();
+    stage_collect();
+    uint64_t room = stage.heap->pace->epoch_at - stage.c->pacing.epoch_pressure;
+    ck_assert(_i ? room <= limit / 32 : room > 2 * stage.heap->options.epoch_bytes);
+    tally_roots_pop(stage.a.m, &frame);
+    stage_close();
+}
+END_TEST
+
 START_TEST(only_regions_that_pay_go_on_being_made) {
     size_t size = _i ? 8 : 2, objects = 400000;
     stage_open_paced((tally_config){0});
@@ -437,6 +454,7 @@ Suite *test_suite(void) {
     TCase *tests = tcase_create("shares");
     tcase_set_tags(tests, "heavy");
     tcase_add_loop_test(tests, freeing_keeps_up_when_it_has_only_its_share, 0, 4);
+    tcase_add_loop_test(tests, many_roots_put_an_epoch_off_but_not_past_the_limit, 0, 2);
     tcase_add_loop_test(tests, only_regions_that_pay_go_on_being_made, 0, 2);
     tcase_add_loop_test(tests, mutators_are_slowed_again_as_soon_as_a_late_thread_is_not, 0, 2);
     tcase_add_test(tests, one_that_blocks_just_as_it_is_found_late_excuses_nobody);
