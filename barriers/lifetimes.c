@@ -42,6 +42,8 @@ static void attach(tl_mutator *m, tl_object *object, tl_note *note) {
 
 bool tally_finalizer_add(tally_mutator *mutator, void *object, tally_finalizer *finalizer, void *data) {
     tl_mutator *m = tl_inner(mutator);
+    if (!finalizer)
+        tl_abort("tally_finalizer_add was given no function");
     tl_finalizer_note *note = tl_malloc(&m->heap->memory, sizeof *note);
     if (!note)
         return false;

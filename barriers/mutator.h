@@ -44,6 +44,9 @@ typedef struct tl_spare_handles {
     size_t count;
 } tl_spare_handles;
 
+/* See threads/callouts.h. */
+typedef enum tl_callout { TL_CALLOUT_FINALIZER, TL_CALLOUT_MEMORY, TL_CALLOUT_KINDS } tl_callout;
+
 typedef struct tl_mutator {
     tally_mutator fast;
     tally_heap *heap;
@@ -80,11 +83,15 @@ typedef struct tl_mutator {
     bool served;   /* The collector is acting for it. */
     bool blocked;  /* As `state` says, but only its own thread uses this. */
     bool puts_off; /* Its answer to the handshake. */
-    bool in_finalizer, in_callback, forking;
+    bool forking;
     bool withholds; /* The inline path's spans are in `withheld`. */
     tl_bin bins[TL_CLASSES];
     tally_fast_span withheld[TL_INLINE_CLASSES];
     tl_row_room row_room;
+
+    /* The thread's: its calls to the embedder. */
+    tally_scanner callouts[TL_CALLOUT_KINDS];
+    unsigned most_callouts; /* Among its frames. Too high only after a jump. */
 
     /* Shared with the collector. See threads/handshake.h. */
     _Alignas(TL_LINE) uint64_t state;

@@ -4,16 +4,13 @@
 #include "barriers/publish.h"
 #include "barriers/verify.h"
 
-/* The count of a frame that is a scanner's. */
-#define SCANNER SIZE_MAX
-
 /* Past this many, counts are logged, though that publishes their objects. */
 #define MOST_HOLDS 4096
 
 void tally_scanner_push(tally_mutator *m, tally_scanner *scanner, tally_scan_fn *scan, void *data) {
     scanner->private_scan = scan;
     scanner->private_data = data;
-    tally_roots_push(m, &scanner->frame, NULL, SCANNER);
+    tally_roots_push(m, &scanner->frame, NULL, TL_SCANNER);
 }
 
 void tl_frames_visit(const tally_frame *top, const tally_frame *bottom, tally_root_fn *visit, void *context) {
@@ -24,7 +21,7 @@ void tl_frames_visit(const tally_frame *top, const tally_frame *bottom, tally_ro
             tl_abort("the root frames are corrupt: a frame was pushed twice, or popped out of order");
         depth++;
         seen = depth & (depth - 1) ? seen : frame;
-        if (frame->private_count == SCANNER) {
+        if (tl_frame_is_scanner(frame)) {
             const tally_scanner *scanner = (const tally_scanner *)frame;
             scanner->private_scan(scanner->private_data, visit, context);
         } else {

@@ -4,6 +4,13 @@
 
 #include "barriers/mutator.h"
 
+/* The count of a frame that is a scanner's. */
+#define TL_SCANNER SIZE_MAX
+
+TL_INLINE bool tl_frame_is_scanner(const tally_frame *frame) {
+    return frame->private_count == TL_SCANNER;
+}
+
 /* Visits the roots of the frames from `top` down to, and not including, `bottom`. */
 void tl_frames_visit(const tally_frame *top, const tally_frame *bottom, tally_root_fn *visit, void *context);
 

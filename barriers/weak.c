@@ -30,9 +30,16 @@ static bool was_killed(tl_lifetimes *lifetimes, uint64_t round) {
     return verdict == tl_tagged(round, TL_VERDICT_DEAD);
 }
 
+static TL_COLD void verify_weak(const tl_mutator *m, const tl_object *weak) {
+    tl_verify_object(m, weak, "read as a weak reference");
+    if (tl_header_type(tl_header_of(weak)) != TL_TYPE_WEAK)
+        tl_abort("the \"%s\" at %p is read as a weak reference, but it is not one", tl_name_of(m->heap, weak),
+                 (const void *)weak);
+}
+
 static bool stamp(tl_mutator *m, tally_weak *weak) {
     if (TL_UNLIKELY(m->heap->options.verify))
-        tl_verify_object(m, (tl_object *)weak, "read as a weak reference");
+        verify_weak(m, (tl_object *)weak);
     uint64_t mine = tl_tagged(m->epoch + 1, TL_WEAK_STAMPED);
     /* A stamp as late as mine cannot be applied, or condemned, before my next handshake. If a round has been
      * overtaken by a later one, it either failed, or cleared this reference first and the exchange fails. */

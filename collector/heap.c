@@ -184,8 +184,8 @@ void tally_collect(tally_mutator *mutator) {
         audit(m);
 }
 
-void tally_collect_async(tally_heap *heap) {
-    tl_pace_request(heap);
+uint64_t tally_collect_async(tally_heap *heap) {
+    return tl_pace_request(heap);
 }
 
 void tally_trim(tally_mutator *m) {

@@ -76,6 +76,7 @@ typedef struct tally_tags {
     uint64_t reserved[3];
 } tally_tags;
 
+/* Not a bool: false is TALLY_DEFAULT. */
 typedef enum tally_switch { TALLY_DEFAULT = 0, TALLY_ON = 1, TALLY_OFF = 2 } tally_switch;
 typedef enum tally_barrier { TALLY_DIJKSTRA = 1, TALLY_STEELE = 2 } tally_barrier;
 
@@ -118,7 +119,7 @@ typedef struct tally_config {
     tally_switch helping;      /* Mutators do collector work when it has no CPU of its own. */
     tally_switch huge_pages;   /* Transparent huge pages, once the heap is past a few MiB. */
     tally_switch topology;     /* Ask hwloc about the machine. It calls getenv, on the collector thread. */
-    tally_switch conservative; /* Scan C stacks and registers too. */
+    tally_switch conservative; /* Scan registers too, and the C stack that each thread attached on. */
     tally_switch verify;       /* Check each call, poison freed objects, and audit in tally_collect. */
     tally_switch environment;  /* TALLY_OFF: read no variables. Not itself a variable. */
     const char *log;           /* A file, or "stderr": one line for each event. */
@@ -129,13 +130,16 @@ typedef struct tally_config {
 
     /* Callbacks run on a mutator's thread, at a safepoint, and never on the collector thread. on_event also
      * runs inside tally_heap_create, tally_heap_destroy and a tally_attach that fails. It may call
-     * tally_stat, and nothing else. */
+     * tally_stat, and nothing else, and must return. */
     void (*on_event)(const tally_event *event, void *data);
     /* The heap has passed 7/8 of its limit. It may drop references. Called again once the heap has been
      * under 3/4. */
     void (*on_near_limit)(tally_mutator *m, uint64_t heap_bytes, void *data);
-    /* An allocation failed after a full collection. It may drop references and return true, which asks for
-     * another collection and another try. An allocation that fails inside it returns NULL at once. */
+    /* An allocation failed after a full collection. It may drop references, or run finalizers, and return
+     * true, which asks for another collection and another try.
+     *
+     * Inside either of these two, an allocation that fails returns NULL at once, and no fiber may be parked.
+     * See tally_roots_pop for leaving them by a jump. */
     bool (*on_out_of_memory)(tally_mutator *m, size_t bytes, void *data);
     void *data;
 
@@ -199,8 +203,8 @@ TALLY_API tally_type tally_type_of(const void *object);
  * stack. A thread that exits while attached is detached for it, provided that it does not exit in a blocking
  * section with frames still pushed.
  *
- * fork is a safepoint, and waits for the other threads to reach theirs. So in a program that forks, a thread
- * that is attached to several heaps keeps all but one of its mutators blocked. */
+ * A thread with several mutators keeps all but one of them blocked. While it waits in one, as tally_collect,
+ * fork and an allocation may, it reaches no safepoint of the others. */
 TALLY_API tally_mutator *tally_attach(tally_heap *heap);
 TALLY_API void tally_detach(tally_mutator *m);
 
@@ -257,7 +261,9 @@ typedef struct tally_frame {
 } tally_frame;
 
 /* Makes `count` variables roots of this thread until the pop. Assign them freely, but each must hold a value
- * at every safepoint. Popping a frame also pops those pushed after it, which suits longjmp. */
+ * at every safepoint. Popping a frame also pops those pushed after it. So a VM that raises its errors by
+ * longjmp or by exceptions pops, where it catches one, a frame that it pushed beforehand, if only an empty
+ * one. That also ends any finalizer, or callback for memory, that the error came out of. */
 TALLY_INLINE void tally_roots_push(tally_mutator *m, tally_frame *frame, void **roots, size_t count);
 TALLY_INLINE void tally_roots_pop(tally_mutator *m, tally_frame *frame);
 
@@ -302,8 +308,9 @@ TALLY_API tally_fiber *tally_fiber_create(tally_mutator *m);
 /* Puts the fiber's frames on top of this thread's. Frames pushed from now on are the fiber's. */
 TALLY_API void tally_fiber_resume(tally_mutator *m, tally_fiber *fiber);
 
-/* A safepoint. Takes the fiber's frames off this thread. Its roots must not change until it is resumed, on
- * any thread. Returns false, with the fiber still running, if there is no memory. */
+/* A safepoint. Takes the fiber's frames off this thread, and copies their roots. Those must not change until
+ * it is resumed, on any thread. Returns false, with the fiber still running, if there is no memory for them.
+ */
 TALLY_API bool tally_fiber_park(tally_mutator *m, tally_fiber *fiber);
 
 /* ---- Weak references, ephemerons and finalizers ------------------------------------------------------ */
@@ -322,7 +329,8 @@ TALLY_API tally_weak *tally_ephemeron_create(tally_mutator *m, void *key, void *
 TALLY_API void *tally_weak_get(tally_mutator *m, tally_weak *weak);
 TALLY_API void *tally_ephemeron_value(tally_mutator *m, tally_weak *ephemeron);
 
-/* Gets the object, whole and rooted. It may do all that a mutator may, and may store the object away. */
+/* Gets the object, whole and rooted. It may do all that a mutator may, and may store the object away. If it
+ * parks its fiber, only the same thread may resume that. See tally_roots_pop for leaving it by a jump. */
 typedef void tally_finalizer(tally_mutator *m, void *object, void *data);
 
 /* Has `finalizer` queued, once, when the object is found dead. The finalizers of objects that die together
@@ -343,8 +351,9 @@ TALLY_API int tally_finalizers_fd(tally_heap *heap);
  * are queued, and what those reach. */
 TALLY_API void tally_collect(tally_mutator *m);
 
-/* Starts the same collection, from any thread, and does not wait. The counter `collections` tells its end. */
-TALLY_API void tally_collect_async(tally_heap *heap);
+/* Starts the same collection, from any thread, and does not wait. It is over once the counter
+ * `collections` has reached the result. */
+TALLY_API uint64_t tally_collect_async(tally_heap *heap);
 
 /* A safepoint. Collects, and then gives all free memory back to the system. */
 TALLY_API void tally_trim(tally_mutator *m);

@@ -23,12 +23,8 @@ struct audit {
 static void collect_detached(worker *lead) {
     tally_heap *heap = lead->world->heap;
     worker_detach(lead);
-    for (int i = 0; i < 2; i++) {
-        uint64_t before = tally_stat(heap, "collections");
-        tally_collect_async(heap);
-        while (tally_stat(heap, "collections") == before)
-            sleep_ns(MILLISECOND / 10);
-    }
+    for (uint64_t awaited = tally_collect_async(heap); tally_stat(heap, "collections") < awaited;)
+        sleep_ns(MILLISECOND / 10);
     worker_attach(lead, NULL);
 }
 

@@ -31,20 +31,30 @@ START_TEST(a_huge_chain_or_ring_is_freed_on_a_small_stack) {
 }
 END_TEST
 
-static void collect_from_outside(void) {
-    uint64_t before = vm_stat("collections");
-    tally_collect_async(vm.heap);
-    await(NULL, vm_stat("collections") > before);
-}
-
 START_TEST(a_thread_that_is_not_attached_can_start_a_collection) {
     vm_open(vm_mode(_i));
     vm.roots[0] = new_ring(vm.m, 10);
     make_garbage(vm.m, 1000);
     tally_blocking_begin(vm.m);
-    collect_from_outside();
+    vm_collect_from_outside();
     ck_assert_uint_eq(vm_stat("live_objects"), 10);
     tally_blocking_end(vm.m);
+}
+END_TEST
+
+START_TEST(a_request_is_not_served_by_a_collection_that_has_begun) {
+    vm_open(vm_mode(_i));
+    for (int round = 0; round < 10; round++) {
+        vm.roots[0] = new_ring(vm.m, 10);
+        tally_collect(vm.m);
+        uint64_t epochs = vm_stat("epochs");
+        tally_collect_async(vm.heap);
+        await(NULL, (tally_poll(vm.m), vm_stat("epochs") > epochs));
+        vm.roots[0] = NULL;
+        uint64_t awaited = tally_collect_async(vm.heap);
+        await(NULL, (tally_poll(vm.m), vm_stat("collections") >= awaited));
+        ck_assert_uint_eq(vm_stat("live_objects"), 0);
+    }
 }
 END_TEST
 
@@ -89,6 +99,7 @@ Suite *test_suite(void) {
     Suite *suite = suite_create("collection");
     TCase *tests = vm_case(suite, "requests", NULL);
     tcase_add_loop_test(tests, a_thread_that_is_not_attached_can_start_a_collection, 0, VM_MODES);
+    tcase_add_loop_test(tests, a_request_is_not_served_by_a_collection_that_has_begun, 0, VM_MODES);
     tcase_add_loop_test(tests, an_asynchronous_collection_does_not_wait_and_ends_by_polls_alone, 0, VM_MODES);
     tcase_add_loop_test(tests, threads_that_collect_at_once_each_find_their_garbage_gone, 0, VM_MODES);
     tests = vm_case(suite, "deep", "heavy");

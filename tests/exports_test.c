@@ -22,9 +22,8 @@ START_TEST(the_exported_functions_work_beside_the_inline_ones) {
     ck_assert(is_ring(ring, 3));
     ck_assert_uint_eq(vm_live(), 3);
     tally_release(vm.m, ring);
-    uint64_t collections = vm_stat("collections");
-    tally_collect_async(vm.heap);
-    await(NULL, (tally_poll(vm.m), vm_stat("collections") > collections));
+    uint64_t awaited = tally_collect_async(vm.heap);
+    await(NULL, (tally_poll(vm.m), vm_stat("collections") >= awaited));
     ck_assert_uint_eq(vm_stat("live_objects"), 0);
 }
 END_TEST

@@ -223,6 +223,38 @@ static void park_without_resuming(void) {
 }
 
 /* A collection follows each. */
+static void add_no_finalizer(void) {
+    tally_finalizer_add(vm.m, shared_node(0), NULL, NULL);
+}
+
+static void read_node_as_weak(void) {
+    tally_weak_get(vm.m, (tally_weak *)shared_node(0));
+}
+
+static void leave_frame_pushed(tally_mutator *m, void *object, void *frame) {
+    (void)object;
+    tally_roots_push(m, frame, NULL, 0);
+}
+
+static void unbalance_frames_in_finalizer(void) {
+    static tally_frame frame;
+    tally_finalizer_add(vm.m, new_node(vm.m, 0), leave_frame_pushed, &frame);
+    tally_collect(vm.m);
+    tally_finalizers_run(vm.m, 1);
+}
+
+static bool park_for_memory(tally_mutator *m, size_t bytes, void *data) {
+    (void)bytes, (void)data;
+    return !tally_fiber_park(m, vm.roots[0]);
+}
+
+static void park_in_callback(void) {
+    vm_close();
+    vm_open((tally_config){.heap_limit = 4 * MIB, .on_out_of_memory = park_for_memory});
+    tally_fiber_resume(vm.m, vm.roots[0] = tally_fiber_create(vm.m));
+    tally_alloc(vm.m, vm.bytes, 8 * MIB);
+}
+
 static const struct misuse {
     void (*commit)(void);
     const char *kind, *detail;
@@ -262,6 +294,10 @@ static const struct misuse {
     {set_global_without_publishing, "missing root or barrier: the \"node\"", "is referred to, but was"},
     {resume_twice, "the fiber at", "resumed while it was running"},
     {park_without_resuming, "the fiber at", "parked while it was not running"},
+    {add_no_finalizer, "tally_finalizer_add was given", "no function"},
+    {read_node_as_weak, "the \"node\"", "is read as a weak reference, but it is not one"},
+    {unbalance_frames_in_finalizer, "a finalizer or a callback returned", "other root frames"},
+    {park_in_callback, "a fiber was parked", "in a callback for memory"},
 };
 
 static void commit_in_child(const struct misuse *misuse) {

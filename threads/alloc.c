@@ -4,6 +4,7 @@
 #include "barriers/verify.h"
 #include "runtime/checkers.h"
 #include "runtime/large.h"
+#include "threads/callouts.h"
 #include "threads/handshake.h"
 #include "threads/sizing.h"
 #include "threads/spans.h"
@@ -66,11 +67,11 @@ static void watch_limit(tl_mutator *m) {
     bool told = TL_READ(heap->pace->near_limit);
     if (told && bytes < 6 * eighth) {
         TL_WRITE(heap->pace->near_limit, false);
-    } else if (!told && bytes > 7 * eighth && !m->in_callback &&
+    } else if (!told && bytes > 7 * eighth && !tl_callout_is_under_way(m, TL_CALLOUT_MEMORY) &&
                TL_CAS(heap->pace->near_limit, &told, true)) {
-        m->in_callback = true;
+        tl_callout_begin(m, TL_CALLOUT_MEMORY, NULL);
         heap->config.on_near_limit(&m->fast, bytes, heap->config.data);
-        m->in_callback = false;
+        tl_callout_end(m);
     }
 }
 
@@ -78,9 +79,9 @@ static bool embedder_frees_some(tl_mutator *m, size_t bytes) {
     const tally_config *config = &m->heap->config;
     if (!config->on_out_of_memory)
         return false;
-    m->in_callback = true;
+    tl_callout_begin(m, TL_CALLOUT_MEMORY, NULL);
     bool again = config->on_out_of_memory(&m->fast, bytes, config->data);
-    m->in_callback = false;
+    tl_callout_end(m);
     return again;
 }
 
@@ -105,7 +106,7 @@ static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool 
 static TL_COLD void *out_of_memory(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
     void *object = NULL;
     uint64_t start = tl_now();
-    if (!m->in_callback) {
+    if (!tl_callout_is_under_way(m, TL_CALLOUT_MEMORY)) {
         if (m->heap->config.on_near_limit)
             watch_limit(m);
         do

@@ -2,12 +2,14 @@
  * nothing of fibers: a parked one costs it nothing, and an unreachable one is garbage like any other. */
 #include "barriers/roots.h"
 #include "barriers/verify.h"
+#include "threads/callouts.h"
 
 struct tally_fiber {
-    tally_slot saved; /* While it is parked. */
-    void *self;       /* While it runs, a root in `base`. Otherwise NULL. */
-    tally_frame base; /* Joins its frames to the thread's. */
-    tally_frame *top; /* While it is parked: its newest frame, or NULL. */
+    tally_slot saved;      /* While it is parked. */
+    void *self;            /* While it runs, a root in `base`. Otherwise NULL. */
+    tally_frame base;      /* Joins its frames to the thread's. */
+    tally_frame *top;      /* While it is parked: its newest frame, or NULL. */
+    tally_scanner callout; /* Of a finalizer that it was parked in. */
 };
 
 typedef struct saving {
@@ -29,6 +31,7 @@ void tally_fiber_resume(tally_mutator *m, tally_fiber *fiber) {
     tally_roots_push(m, &fiber->base, &fiber->self, 1);
     if (fiber->top)
         m->frames = fiber->top;
+    tl_callouts_resume(tl_inner(m), &fiber->callout);
     tally_store(m, fiber, &fiber->saved, NULL);
 }
 
@@ -55,6 +58,7 @@ bool tally_fiber_park(tally_mutator *m, tally_fiber *fiber) {
         tl_frames_visit(m->frames, &fiber->base, save_root, &s);
         tally_store(m, fiber, &fiber->saved, tl_encode(tl_inner(m)->heap, s.array));
     }
+    tl_callouts_park(tl_inner(m), &fiber->base, &fiber->callout);
     fiber->top = m->frames;
     fiber->self = NULL;
     tally_roots_pop(m, &fiber->base);

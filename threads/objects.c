@@ -2,6 +2,7 @@
 #include "barriers/lifetimes.h"
 #include "barriers/log.h"
 #include "barriers/roots.h"
+#include "threads/callouts.h"
 #include "threads/handshake.h"
 
 tally_weak *tally_ephemeron_create(tally_mutator *m, void *key, void *value) {
@@ -19,20 +20,24 @@ tally_weak *tally_weak_create(tally_mutator *m, void *target) {
     return tally_ephemeron_create(m, target, NULL);
 }
 
+/* A finalizer that parks its fiber may be resumed by another, so each turn asks again. */
+static tl_finalizer_note *next_to_run(tl_mutator *m) {
+    return tl_callout_is_under_way(m, TL_CALLOUT_FINALIZER) ? NULL : tl_finalizers_take(m->heap);
+}
+
 size_t tally_finalizers_run(tally_mutator *mutator, size_t most) {
     tl_mutator *m = tl_inner(mutator);
     tally_poll(mutator);
-    if (m->in_finalizer)
-        return 0;
     size_t count = 0;
-    for (tl_finalizer_note *queued; count < most && (queued = tl_finalizers_take(m->heap)); count++) {
+    for (tl_finalizer_note *queued; count < most && (queued = next_to_run(m)); count++) {
         tl_finalizer_note note = *queued;
         tl_free(&m->heap->memory, queued);
-        m->in_finalizer = true;
-        note.finalizer(mutator, note.note.object, note.data);
-        m->in_finalizer = false;
-        /* The collector held it from the moment that it was found dead. */
+        /* The collector has held it from the moment that it was found dead. A root takes over, since the
+         * finalizer may not return. */
+        tl_callout_begin(m, TL_CALLOUT_FINALIZER, note.note.object);
         tl_log_operation(m, TL_OP_HOLD, -1, note.note.object);
+        note.finalizer(mutator, note.note.object, note.data);
+        tl_callout_end(m);
         TL_ADD(m->heap->counters.finalizers_run, 1);
         tally_poll(mutator);
     }

@@ -59,20 +59,16 @@ void vm_detach(void) {
     vm.m = NULL;
 }
 
-/* The first collection to end may have begun earlier. */
-static void collect_detached(void) {
-    for (int i = 0; i < 2; i++) {
-        uint64_t before = vm_stat("collections");
-        tally_collect_async(vm.heap);
-        await(NULL, vm_stat("collections") > before);
-    }
+void vm_collect_from_outside(void) {
+    uint64_t awaited = tally_collect_async(vm.heap);
+    await(NULL, vm_stat("collections") >= awaited);
 }
 
 uint64_t vm_live(void) {
     if (vm.m)
         tally_collect(vm.m);
     else
-        collect_detached();
+        vm_collect_from_outside();
     return vm_stat("live_objects");
 }
 

@@ -48,6 +48,9 @@ uint64_t vm_stat(const char *name);
  * may keep an object. */
 void vm_detach(void);
 
+/* For a thread that is blocked, or not attached. */
+void vm_collect_from_outside(void);
+
 /* Collects, attached or not, and returns how many objects are left. */
 uint64_t vm_live(void);
 
