@@ -69,8 +69,9 @@ bool tally_charge(tally_mutator *mutator, void *object, int64_t bytes) {
 }
 
 /* A bare system call, since eventfd_read and eventfd_write are cancellation points, and locks are held. */
-static void set_readable(const tl_lifetimes *lifetimes, bool readable) {
+static void set_readable(tl_lifetimes *lifetimes, bool readable) {
     TL_KEEP_ERRNO();
+    TL_WRITE(lifetimes->has_ready, readable);
     eventfd_t value = 1;
     if (lifetimes->descriptor >= 0)
         (void)syscall(readable ? SYS_write : SYS_read, lifetimes->descriptor, &value, sizeof value);

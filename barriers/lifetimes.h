@@ -57,6 +57,7 @@ typedef struct tl_lifetimes {
     /* Finalizers whose objects are dead, and held until they have run. */
     _Alignas(TL_LINE) pthread_mutex_t lock;
     tl_note *ready, **ready_end;
+    bool has_ready;
     int descriptor; /* An eventfd, readable while any is ready, or -1. */
 } tl_lifetimes;
 
@@ -69,6 +70,11 @@ void tl_weak_init(tl_mutator *m, tally_weak *weak, void *key, void *value);
 /* Queues finalizers that are linked by `next`. */
 void tl_finalizers_ready(tally_heap *heap, tl_note *notes);
 tl_finalizer_note *tl_finalizers_take(tally_heap *heap);
+
+/* With no lock, so another thread may take them first. */
+TL_INLINE bool tl_finalizers_are_ready(const tally_heap *heap) {
+    return TL_READ(heap->lifetimes->has_ready);
+}
 
 /* Gives a child process an eventfd of its own, under the same number. The caller holds the lock. */
 void tl_finalizers_after_fork(tally_heap *heap);

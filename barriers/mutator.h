@@ -47,6 +47,17 @@ typedef struct tl_spare_handles {
 /* See threads/callouts.h. */
 typedef enum tl_callout { TL_CALLOUT_FINALIZER, TL_CALLOUT_MEMORY, TL_CALLOUT_KINDS } tl_callout;
 
+typedef struct tl_callouts {
+    tally_scanner frames[TL_CALLOUT_KINDS];
+    unsigned most[TL_CALLOUT_KINDS]; /* How many are among the thread's frames. Too high only after a jump. */
+} tl_callouts;
+
+/* The roots of a weak reference that is being allocated. */
+typedef struct tl_weak_roots {
+    tally_frame frame;
+    void *key_and_value[2];
+} tl_weak_roots;
+
 typedef struct tl_mutator {
     tally_mutator fast;
     tally_heap *heap;
@@ -90,8 +101,8 @@ typedef struct tl_mutator {
     tl_row_room row_room;
 
     /* The thread's: its calls to the embedder. */
-    tally_scanner callouts[TL_CALLOUT_KINDS];
-    unsigned most_callouts; /* Among its frames. Too high only after a jump. */
+    tl_callouts callouts;
+    tl_weak_roots weak_roots; /* Unless a callback for memory is making it. */
 
     /* Shared with the collector. See threads/handshake.h. */
     _Alignas(TL_LINE) uint64_t state;

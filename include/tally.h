@@ -329,8 +329,9 @@ TALLY_API tally_weak *tally_ephemeron_create(tally_mutator *m, void *key, void *
 TALLY_API void *tally_weak_get(tally_mutator *m, tally_weak *weak);
 TALLY_API void *tally_ephemeron_value(tally_mutator *m, tally_weak *ephemeron);
 
-/* Gets the object, whole and rooted. It may do all that a mutator may, and may store the object away. If it
- * parks its fiber, only the same thread may resume that. See tally_roots_pop for leaving it by a jump. */
+/* Gets the object, whole and rooted. It may do all that a mutator may, and may store the object away. It
+ * returns with the frames and the running fibers that it was called with, or leaves by a jump: see
+ * tally_roots_pop. If it parks its fiber, only the same mutator may resume that. */
 typedef void tally_finalizer(tally_mutator *m, void *object, void *data);
 
 /* Has `finalizer` queued, once, when the object is found dead. The finalizers of objects that die together

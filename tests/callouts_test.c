@@ -167,6 +167,61 @@ START_TEST(a_callback_for_memory_may_run_finalizers) {
 }
 END_TEST
 
+static void make_weak_references(void) {
+    while ((vm.roots[0] = tally_ephemeron_create(vm.m, vm.roots[1], vm.roots[0])))
+        continue;
+}
+
+static bool make_one_and_raise(tally_mutator *m, size_t bytes, void *data) {
+    (void)tally_weak_create(m, NULL);
+    return raise_out_of_memory(m, bytes, data);
+}
+
+/* As a destructor would reach one, on a stack that is in use again. */
+START_TEST(a_safepoint_may_come_between_the_jump_and_the_pop) {
+    vm_open((tally_config){.heap_limit = MIB, .on_out_of_memory = make_one_and_raise});
+    vm.roots[1] = new_node(vm.m, 0);
+    tally_frame frame;
+    tally_roots_push(vm.m, &frame, NULL, 0);
+    ck_assert(catches(make_weak_references, false));
+    tally_collect(vm.m);
+    tally_roots_pop(vm.m, &frame);
+    assert_all_freed();
+}
+END_TEST
+
+static void *fiber_roots[16];
+
+static bool set_more_roots(tally_mutator *m, size_t bytes, void *data) {
+    (void)bytes, (void)data;
+    for (size_t i = 1; i < COUNT_OF(fiber_roots); i++) {
+        node *taken = fiber_roots[i] = vm.roots[0];
+        vm.roots[0] = tally_exchange(m, taken, &taken->next, NULL);
+    }
+    vm.roots[0] = NULL;
+    return true;
+}
+
+static bool (*on_out_of_memory)(tally_mutator *m, size_t bytes, void *data);
+
+static bool call_if_set(tally_mutator *m, size_t bytes, void *data) {
+    return on_out_of_memory && on_out_of_memory(m, bytes, data);
+}
+
+START_TEST(a_callback_may_set_the_roots_of_a_fiber_that_is_being_parked) {
+    vm_open((tally_config){.heap_limit = MIB, .on_out_of_memory = call_if_set});
+    tally_fiber *fiber = vm.roots[1] = tally_fiber_create(vm.m);
+    tally_fiber_resume(vm.m, fiber);
+    tally_frame frame;
+    tally_roots_push(vm.m, &frame, fiber_roots, COUNT_OF(fiber_roots));
+    fiber_roots[0] = new_node(vm.m, 0);
+    fill_the_heap();
+    on_out_of_memory = set_more_roots;
+    ck_assert(tally_fiber_park(vm.m, fiber));
+    ck_assert_uint_eq(vm_live(), 2 + COUNT_OF(fiber_roots));
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("callouts");
     TCase *tests = vm_case(suite, "callouts", NULL);
@@ -177,5 +232,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_fiber_that_dies_in_a_finalizer_takes_its_object_along, 0, VM_MODES);
     tcase_add_loop_test(tests, a_callback_for_memory_may_raise_an_error, 0, 2);
     tcase_add_test(tests, a_callback_for_memory_may_run_finalizers);
+    tcase_add_test(tests, a_safepoint_may_come_between_the_jump_and_the_pop);
+    tcase_add_test(tests, a_callback_may_set_the_roots_of_a_fiber_that_is_being_parked);
     return suite;
 }

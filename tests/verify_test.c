@@ -255,6 +255,44 @@ static void park_in_callback(void) {
     tally_alloc(vm.m, vm.bytes, 8 * MIB);
 }
 
+static void finalize_in_fiber(size_t root, tally_finalizer *finalizer) {
+    tally_finalizer_add(vm.m, new_node(vm.m, 0), finalizer, NULL);
+    tally_collect(vm.m);
+    tally_fiber_resume(vm.m, vm.roots[root] = tally_fiber_create(vm.m));
+    tally_finalizers_run(vm.m, 1);
+}
+
+static void resume_fiber(tally_mutator *m, void *fiber) {
+    tally_fiber_resume(m, fiber);
+}
+
+static void move_to_another_thread(tally_mutator *m, void *object, void *data) {
+    (void)object, (void)data;
+    tally_fiber_park(m, vm.roots[0]);
+    tally_publish(m, vm.roots[0]);
+    worker_run(resume_fiber, vm.roots[0]);
+}
+
+static void migrate_in_finalizer(void) {
+    finalize_in_fiber(0, move_to_another_thread);
+}
+
+static void park_both(tally_mutator *m, void *object, void *data) {
+    (void)object, (void)data;
+    tally_fiber_resume(m, vm.roots[0]);
+    tally_fiber_park(m, vm.roots[1]);
+}
+
+static void park_and_finalize_again(tally_mutator *m, void *object, void *data) {
+    (void)object, (void)data;
+    tally_fiber_park(m, vm.roots[0]);
+    finalize_in_fiber(1, park_both);
+}
+
+static void park_two_finalizers(void) {
+    finalize_in_fiber(0, park_and_finalize_again);
+}
+
 static const struct misuse {
     void (*commit)(void);
     const char *kind, *detail;
@@ -298,6 +336,8 @@ static const struct misuse {
     {read_node_as_weak, "the \"node\"", "is read as a weak reference, but it is not one"},
     {unbalance_frames_in_finalizer, "a finalizer or a callback returned", "other root frames"},
     {park_in_callback, "a fiber was parked", "in a callback for memory"},
+    {migrate_in_finalizer, "a fiber was parked in a finalizer", "resumed by another mutator"},
+    {park_two_finalizers, "a fiber was parked", "two finalizers under way"},
 };
 
 static void commit_in_child(const struct misuse *misuse) {

@@ -69,9 +69,9 @@ static void watch_limit(tl_mutator *m) {
         TL_WRITE(heap->pace->near_limit, false);
     } else if (!told && bytes > 7 * eighth && !tl_callout_is_under_way(m, TL_CALLOUT_MEMORY) &&
                TL_CAS(heap->pace->near_limit, &told, true)) {
-        tl_callout_begin(m, TL_CALLOUT_MEMORY, NULL);
+        tl_callout_begin(m, NULL);
         heap->config.on_near_limit(&m->fast, bytes, heap->config.data);
-        tl_callout_end(m);
+        tl_callout_end(m, NULL);
     }
 }
 
@@ -79,9 +79,9 @@ static bool embedder_frees_some(tl_mutator *m, size_t bytes) {
     const tally_config *config = &m->heap->config;
     if (!config->on_out_of_memory)
         return false;
-    tl_callout_begin(m, TL_CALLOUT_MEMORY, NULL);
+    tl_callout_begin(m, NULL);
     bool again = config->on_out_of_memory(&m->fast, bytes, config->data);
-    tl_callout_end(m);
+    tl_callout_end(m, NULL);
     return again;
 }
 

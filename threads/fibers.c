@@ -5,17 +5,17 @@
 #include "threads/callouts.h"
 
 struct tally_fiber {
-    tally_slot saved;      /* While it is parked. */
-    void *self;            /* While it runs, a root in `base`. Otherwise NULL. */
-    tally_frame base;      /* Joins its frames to the thread's. */
-    tally_frame *top;      /* While it is parked: its newest frame, or NULL. */
-    tally_scanner callout; /* Of a finalizer that it was parked in. */
+    tally_slot saved; /* While it is parked. */
+    void *self;       /* While it runs, a root in `base`. Otherwise NULL. */
+    tally_frame base; /* Joins its frames to the thread's. */
+    tally_frame *top; /* While it is parked: its newest frame, or NULL. */
+    tl_parked_callout callout;
 };
 
 typedef struct saving {
     tally_mutator *m;
-    tally_slot *array; /* NULL while counting. */
-    size_t count;
+    tally_slot *array;
+    size_t room, count; /* Those past the room are only counted. */
 } saving;
 
 tally_fiber *tally_fiber_create(tally_mutator *m) {
@@ -39,7 +39,7 @@ static void save_root(void **root, void *context) {
     saving *s = context;
     if (!tl_decode(&s->m->tags, *root))
         return;
-    if (s->array)
+    if (s->count < s->room)
         tally_store(s->m, s->array, &s->array[s->count], *root);
     s->count++;
 }
@@ -48,16 +48,17 @@ bool tally_fiber_park(tally_mutator *m, tally_fiber *fiber) {
     if (!fiber->self)
         tl_abort("the fiber at %p was parked while it was not running", (void *)fiber);
     tally_poll(m);
-    saving s = {m, NULL, 0};
+    saving s = {.m = m};
     tl_frames_visit(m->frames, &fiber->base, save_root, &s);
-    if (s.count) {
-        /* A callback of the embedder's may run in here, but it does not set this fiber's roots. */
-        s = (saving){m, tally_alloc(m, TL_TYPE_FIBER_ROOTS, s.count * sizeof(tally_slot)), 0};
+    /* A callback of the embedder's may run in the allocation, and set more roots. */
+    while (s.count > s.room) {
+        s = (saving){m, tally_alloc(m, TL_TYPE_FIBER_ROOTS, s.count * sizeof(tally_slot)), s.count, 0};
         if (!s.array)
             return false;
         tl_frames_visit(m->frames, &fiber->base, save_root, &s);
-        tally_store(m, fiber, &fiber->saved, tl_encode(tl_inner(m)->heap, s.array));
     }
+    if (s.array)
+        tally_store(m, fiber, &fiber->saved, tl_encode(tl_inner(m)->heap, s.array));
     tl_callouts_park(tl_inner(m), &fiber->base, &fiber->callout);
     fiber->top = m->frames;
     fiber->self = NULL;
