@@ -1,11 +1,11 @@
 /* One pass down the rungs. A full collection promises that all that was garbage when it was asked for is
  * freed:
  *
- *   1. Settle: two epochs bring in every decrement on that garbage, and counts and regions take what they
- * can.
+ *   1. Settle: two epochs bring in every decrement on that garbage, and counts and regions do their part.
  *   2. Split every region that has had deletions, and wait for the parts to take effect.
  *   3. Search, from every suspect.
  *   4. Drain what that broke. A search stops at acyclic objects, so if it freed any, go round again.
+ *      First, a trial takes up any weak references that a marking could not decide.
  *
  * When pacing asks for a search, it takes steps 2 to 4 once. */
 #include "collector/pacing.h"
@@ -33,7 +33,7 @@ static void enter(tl_collector *c, tl_stage stage, unsigned epochs) {
 static void begin_round(tl_collector *c) {
     c->collection.rounds++;
     c->collection.freed_before = freed_so_far(c);
-    c->reclaim.exposed = false;
+    c->collection.tried_rest = c->reclaim.exposed = c->marking.left_some = false;
     c->pacing.unsearched = false;
     tl_regions_split_all(c);
     enter(c, TL_STAGE_SPLIT, 0);
@@ -90,6 +90,20 @@ static void search(tl_collector *c) {
     enter(c, TL_STAGE_DRAIN, 0);
 }
 
+static void after_drain(tl_collector *c) {
+    tl_collection *collection = &c->collection;
+    if (c->marking.left_some && !collection->tried_rest && !c->crippled) {
+        collection->tried_rest = true;
+        tl_trial_begin(c, SIZE_MAX);
+    } else if (needs_another_round(c)) {
+        begin_round(c);
+    } else if (c->lossy && collection->full) {
+        enter(c, TL_STAGE_REPAIR, 2);
+    } else { /* An allocation that is waiting needs the cells that wait for decrements, too. */
+        enter(c, TL_STAGE_END, TL_READ(c->heap->pace->tight) && (c->epochs.in_limbo || c->regions.later));
+    }
+}
+
 bool tl_collection_step(tl_collector *c) {
     tl_collection *collection = &c->collection;
     if (collection->stage == TL_STAGE_NONE)
@@ -107,12 +121,7 @@ bool tl_collection_step(tl_collector *c) {
         search(c);
         break;
     case TL_STAGE_DRAIN:
-        if (needs_another_round(c))
-            begin_round(c);
-        else if (c->lossy && collection->full)
-            enter(c, TL_STAGE_REPAIR, 2);
-        else /* An allocation that is waiting needs the cells that wait for decrements, too. */
-            enter(c, TL_STAGE_END, TL_READ(c->heap->pace->tight) && (c->epochs.in_limbo || c->regions.later));
+        after_drain(c);
         break;
     case TL_STAGE_REPAIR:
         /* The decrements that were not lost are in. But a stale word on a stack may count for a doomed

@@ -170,7 +170,8 @@ typedef struct tl_member {
     tl_object *object;
     union {
         int32_t outside; /* Its count when it was visited, less its recorded edges in. */
-        uint32_t next;   /* Once it is black: in the list of those whose edges are still to follow. */
+        uint32_t next;   /* Once it is black: in the list of those whose edges are still to follow. Once it is
+                            left white: in its group. */
     };
     uint32_t first_edge;
     tl_anchor anchor;
@@ -222,6 +223,8 @@ typedef struct tl_marking {
     tl_walk walk;
     tl_note *finalizers;
     size_t visits, dead;
+    unsigned verdicts; /* That it has tried for, on weak references. */
+    bool left_some;    /* It spared their targets, which a trial of any size is to decide. */
 } tl_marking;
 
 /* What a trial and a marking have in common. Only one of them runs at a time. */
@@ -282,6 +285,7 @@ typedef struct tl_collection {
     uint64_t until; /* The stage waits for this epoch. */
     uint64_t began, freed_before;
     unsigned rounds;
+    bool tried_rest; /* In this round, a trial has taken up what a marking left. */
 } tl_collection;
 
 typedef struct tl_collector {

@@ -4,7 +4,8 @@
  *      roots, and from its handshake on publishes black objects, whose edges to older ones are logged.
  *   2. Trace from the roots and the holds. A grey object is black and pinned.
  *   3. Validate, and go back to 2 if that shaded anything. See NO WHITE REACHABLE.
- *   4. Clear weak references to white objects, and trace from those that have finalizers.
+ *   4. Clear weak references to white objects, and trace from those that have finalizers. A weak read sends
+ * it back to 2, and if that keeps happening, it leaves all the weak references' targets to a trial.
  *   5. Sweep: break each white object, and let the counts free it.
  *
  * Tracing also anchors each object to the edge by which it was reached, which empties the deletion queue. */
@@ -13,6 +14,8 @@
 #include "collector/pacing.h"
 #include "collector/search.h"
 #include "runtime/events.h"
+
+#define MOST_VERDICTS 3
 
 typedef struct edge {
     tl_object *object;
@@ -188,7 +191,7 @@ bool tl_marking_has_grey(const tl_collector *c) {
 void tl_marking_begin(tl_collector *c) {
     c->search = (tl_search){.began = tl_now()};
     c->marking.phase = TL_MARKING_ASKED;
-    c->marking.visits = c->marking.dead = 0;
+    c->marking.visits = c->marking.dead = c->marking.verdicts = 0;
 }
 
 bool tl_marking_epoch_begins(tl_collector *c) {
@@ -231,7 +234,11 @@ static bool is_to_white(const tl_collector *c, const tl_note *note, tl_note_kind
 }
 
 static void condemn(tl_collector *c, tl_note *note, void *context) {
-    if (is_to_white(c, note, TL_NOTE_WEAK) && !tl_weak_condemn(c, note, c->epochs.done)) {
+    if (!is_to_white(c, note, TL_NOTE_WEAK))
+        return;
+    bool leaves = c->marking.verdicts > MOST_VERDICTS && c->heap->options.trials;
+    c->marking.left_some |= leaves;
+    if (leaves || !tl_weak_condemn(c, note, c->epochs.done)) {
         tl_marking_shade(c, note->object, TL_ANCHOR_LOST);
         *(bool *)context = false;
     }
@@ -257,6 +264,7 @@ static void stage_finalizer(tl_collector *c, tl_note *note, void *context) {
 
 static size_t decide(tl_collector *c) {
     bool unread = true;
+    c->marking.verdicts++;
     tl_weak_open(c);
     tl_notes_each(c, condemn, &unread);
     if (unread && tl_weak_commit(c)) {

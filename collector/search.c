@@ -16,7 +16,7 @@ bool tl_search_begin(tl_collector *c, bool must_mark) {
     if (marks)
         tl_marking_begin(c);
     else
-        tl_trial_begin(c);
+        tl_trial_begin(c, tl_trial_limit(c));
     return true;
 }
 

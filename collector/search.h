@@ -55,7 +55,7 @@ TL_INLINE bool tl_search_validated(const tl_collector *c) {
 
 /* A trial with more members than this gives way to marking. */
 size_t tl_trial_limit(const tl_collector *c);
-void tl_trial_begin(tl_collector *c);
+void tl_trial_begin(tl_collector *c, size_t limit);
 size_t tl_trial_step(tl_collector *c);
 
 /* While no trial runs: empties its lists, and gives back the room that they were not using. */
@@ -66,6 +66,20 @@ void tl_verdict_shade(tl_collector *c, tl_member *member);
 
 /* Blackens and decides, and then moves the trial on to its finish. */
 size_t tl_verdict_step(tl_collector *c);
+
+TL_INLINE size_t tl_member_edges_end(const tl_trial *trial, const tl_member *member) {
+    return member + 1 < trial->members.items + trial->members.count ? member[1].first_edge
+                                                                    : trial->edges.count;
+}
+
+/* The key of a member that is a weak reference, if that is a member too. */
+const tl_member *tl_key_member(const tl_collector *c, const tl_member *member);
+
+/* ---- groups.c ---- */
+
+/* Links each group of white members in a ring, by `next`. Only in its first member is that no less than the
+ * member's own number. */
+void tl_groups_make(tl_collector *c);
 
 /* ---- marking.c ---- */
 

@@ -89,13 +89,13 @@ static void visit_ephemerons(tl_collector *c, const tl_object *key) {
     }
 }
 
-void tl_trial_begin(tl_collector *c) {
+void tl_trial_begin(tl_collector *c, size_t limit) {
     tl_trial *trial = &c->trial;
     c->search = (tl_search){.shading = true, .began = tl_now()};
     trial->phase = TL_TRIAL_GATHER;
     trial->exhaustive = c->notes.ephemerons;
     trial->abandoned = false;
-    trial->limit = tl_trial_limit(c);
+    trial->limit = tl_min(limit, MOST_ITEMS);
     trial->next = trial->dead = 0;
     trial->blocks = c->suspects.blocks;
     c->suspects.blocks = NULL;

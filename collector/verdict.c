@@ -21,8 +21,7 @@ static void blacken(tl_trial *trial, tl_member *member, tl_anchor anchor) {
 
 static size_t follow_edges(tl_collector *c, const tl_member *member) {
     tl_trial *trial = &c->trial;
-    size_t end =
-        member + 1 < trial->members.items + trial->members.count ? member[1].first_edge : trial->edges.count;
+    size_t end = tl_member_edges_end(trial, member);
     tl_anchor key = tl_key(member->object, c->colors);
     for (size_t i = member->first_edge; i < end; i++)
         blacken(trial, &trial->members.items[trial->edges.items[i]], key);
@@ -34,6 +33,10 @@ static tl_member *member_or_null(const tl_collector *c, const tl_object *object)
     return header & TL_MEMBER ? tl_member_of(c, header) : NULL;
 }
 
+const tl_member *tl_key_member(const tl_collector *c, const tl_member *member) {
+    return member_or_null(c, tl_weak_key(member->object, tl_header_of(member->object)));
+}
+
 /* An ephemeron's edge is followed once it and its key are both black, by whichever turns black last. */
 static size_t follow_with_ephemerons(tl_collector *c, const tl_member *member) {
     tl_header header = tl_header_of(member->object);
@@ -43,7 +46,7 @@ static size_t follow_with_ephemerons(tl_collector *c, const tl_member *member) {
         if (ephemeron && ephemeron->black)
             follow_edges(c, ephemeron);
     }
-    const tl_member *key = member_or_null(c, tl_weak_key(member->object, header));
+    const tl_member *key = tl_key_member(c, member);
     return key && !key->black ? 0 : follow_edges(c, member);
 }
 
@@ -102,21 +105,47 @@ static bool is_white_and_noted(const tl_member *member) {
     return !member->black && tl_header_of(member->object) & TL_NOTED;
 }
 
-/* Returns false if a weak read has brought some white member back. */
-static bool clear_weak_references(tl_collector *c) {
+/* Returns false if a weak read has brought some of the group back. */
+static bool clear_group(tl_collector *c, tl_member *first) {
     tl_trial *trial = &c->trial;
-    tl_member *end = trial->members.items + trial->members.count;
-    tl_weak_open(c);
-    for (tl_member *member = trial->members.items; member < end; member++) {
-        if (is_white_and_noted(member) && !tl_weak_condemn_all(c, member->object, trial->validated))
-            reprieve(trial, member);
-    }
-    if (trial->worklist != NONE || !tl_weak_commit(c))
-        return false;
-    for (tl_member *member = trial->members.items; member < end; member++)
+    tl_member *member = first, *members = trial->members.items;
+    bool opened = false, unread = true;
+    do {
+        tl_member *next = &members[member->next];
+        if (is_white_and_noted(member)) {
+            if (!opened)
+                tl_weak_open(c);
+            opened = true;
+            if (!tl_weak_condemn_all(c, member->object, trial->validated)) {
+                reprieve(trial, member);
+                unread = false;
+            }
+        }
+        member = next;
+    } while (member != first);
+    if (!opened || !unread || !tl_weak_commit(c))
+        return !opened;
+    do {
         if (is_white_and_noted(member))
             tl_weak_clear_all(c, member->object);
+    } while ((member = &members[member->next]) != first);
     return true;
+}
+
+/* Returns false if some group is still to be decided. */
+static bool clear_weak_references(tl_collector *c) {
+    tl_member *members = c->trial.members.items;
+    size_t count = c->trial.members.count, noted = 0;
+    while (noted < count && !is_white_and_noted(&members[noted]))
+        noted++;
+    if (noted == count)
+        return true;
+    tl_groups_make(c);
+    bool decided = true;
+    for (size_t i = 0; i < count; i++)
+        if (!members[i].black && members[i].next >= i)
+            decided &= clear_group(c, &members[i]);
+    return decided;
 }
 
 /* All that a finalizer can reach must stay whole. */
