@@ -212,15 +212,11 @@ static void do_without(tally_heap *heap, const sink *failed, tally_error *error)
         *error = cause;
 }
 
-static bool is_stderr(const sink *log) {
-    return strcmp(log->path, "stderr") == 0;
-}
-
 static void open_log(tally_heap *heap, tally_error *error) {
     sink *log = &heap->events->log;
     if (!*log->path)
         return;
-    log->file = is_stderr(log) ? tl_output_stderr() : tl_output_open(log->path, TL_OUTPUT_APPEND);
+    log->file = tl_output_open(log->path, TL_OUTPUT_APPEND);
     if (!log->file)
         do_without(heap, log, error);
 }
@@ -302,7 +298,7 @@ void tl_events_after_fork(tally_heap *heap, bool in_child) {
     if (!events)
         return;
     if (in_child) {
-        if (!is_stderr(&events->log))
+        if (!tl_output_is_standard(events->log.path))
             disown(&events->log);
         disown(&events->timeline);
         events->delivering = false;

@@ -88,17 +88,26 @@ static bool claim(int fd) {
     return ftruncate(fd, 0) == 0;
 }
 
+/* Returns its descriptor, or -1. Opening it by its name in /dev would empty a file that it is redirected to.
+ */
+static int standard_stream(const char *path) {
+    const char *name = strncmp(path, "/dev/", 5) ? path : path + 5;
+    return !strcmp(name, "stdout") ? STDOUT_FILENO : !strcmp(name, "stderr") ? STDERR_FILENO : -1;
+}
+
+bool tl_output_is_standard(const char *path) {
+    return standard_stream(path) >= 0;
+}
+
 FILE *tl_output_open(const char *path, tl_output_mode mode) {
+    if (tl_output_is_standard(path))
+        return stream_of(fcntl(standard_stream(path), F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
     int how = mode == TL_OUTPUT_REPLACE ? O_TRUNC : mode == TL_OUTPUT_APPEND ? O_APPEND : 0;
     int fd =
         tl_descriptor_keep(open(path, O_WRONLY | O_CREAT | O_CLOEXEC | O_NOCTTY | O_NONBLOCK | how, 0666));
     if (fd >= 0 && mode == TL_OUTPUT_EXCLUSIVE && !claim(fd))
         return give_up(fd);
     return stream_of(fd);
-}
-
-FILE *tl_output_stderr(void) {
-    return stream_of(fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
 }
 
 int tl_output_close(FILE *file) {

@@ -13,9 +13,11 @@ typedef enum tl_output_mode {
     TL_OUTPUT_EXCLUSIVE /* Replaces, but fails with EWOULDBLOCK while another such stream has the file. */
 } tl_output_mode;
 
-/* These return NULL, with errno set, on failure. A FIFO must have its reader already. */
+/* Whether the path stands for stdout or stderr, which are written as they are, in any mode. */
+bool tl_output_is_standard(const char *path);
+
+/* Returns NULL, with errno set, on failure. A FIFO must have its reader already. */
 FILE *tl_output_open(const char *path, tl_output_mode mode);
-FILE *tl_output_stderr(void);
 
 /* Returns 0 if all that was written arrived, and otherwise an errno value. */
 int tl_output_close(FILE *file);

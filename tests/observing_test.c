@@ -3,8 +3,10 @@
 #include "tests/support/scratch.h"
 #include "tests/support/suite.h"
 
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 static struct {
     pthread_t thread;
@@ -92,11 +94,28 @@ START_TEST(the_heap_runs_on_when_the_disk_is_full) {
 }
 END_TEST
 
+START_TEST(a_standard_stream_is_written_and_not_emptied) {
+    static const char *const names[] = {"stdout", "stderr", "/dev/stdout", "/dev/stderr"};
+    scratch_write("stream", "earlier\n");
+    int stream = _i % 2 ? STDERR_FILENO : STDOUT_FILENO, saved = dup(stream);
+    ck_assert_int_eq(dup2(open("stream", O_WRONLY | O_APPEND), stream), stream);
+    setenv("TALLY_LOG", names[_i], true);
+    setenv("TALLY_STATS", names[_i], true);
+    run_heap();
+    dup2(saved, stream);
+    const char *written = scratch_read("stream");
+    assert_contains(written, "earlier\n");
+    assert_contains(written, "] collect: ");
+    assert_contains(written, "\"live_objects\": ");
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("observing");
     TCase *tests = scratch_case(suite, "observing");
     tcase_add_test(tests, the_files_and_the_callback_agree);
     tcase_add_test(tests, spans_nest_on_named_tracks);
+    tcase_add_loop_test(tests, a_standard_stream_is_written_and_not_emptied, 0, 4);
     tcase_add_test(tests, the_heap_runs_on_when_the_disk_is_full);
     return suite;
 }
