@@ -86,7 +86,7 @@ static void end(tl_collector *c) {
 static void search(tl_collector *c) {
     bool repairs = c->lossy && c->collection.full;
     if (!((c->suspects.count || c->notes.ephemerons || repairs) && tl_search_begin(c, repairs)))
-        tl_pacing_search_done(c, 0, 0);
+        tl_pacing_search_skipped(c);
     enter(c, TL_STAGE_DRAIN, 0);
 }
 

@@ -177,6 +177,7 @@ typedef struct tl_member {
     tl_anchor anchor;
     bool shaded : 1, black : 1, was_suspect : 1;
     bool claimed : 1; /* Its strong edge comes from a member. */
+    bool spared : 1;  /* Only a finalizer can keep it. */
     bool requeue : 1; /* It is a suspect again if it survives. */
 } tl_member;
 
@@ -196,8 +197,9 @@ typedef struct tl_trial {
     bool walks;                       /* It has still to look for unmapped ones. */
     tl_walk walk;
     size_t limit, next, dead;
-    uint64_t validated; /* The last epoch that validated it. */
-    uint64_t settles;   /* The epoch that takes off the last of the edges that it found deleted. */
+    size_t garbage, garbage_bytes; /* The dead, and the spared. */
+    uint64_t validated;            /* The last epoch that validated it. */
+    uint64_t settles;              /* The epoch that takes off the last of the edges that it found deleted. */
     unsigned pass;
     uint32_t worklist; /* Black members whose edges are still to follow. */
     tl_cursor cursor;
@@ -214,6 +216,11 @@ typedef enum tl_marking_phase {
     TL_MARKING_SWEEP
 } tl_marking_phase;
 
+/* What a marking reached before it traced from objects that only finalizers keep. */
+typedef struct tl_living {
+    size_t visits, cost, bytes;
+} tl_living;
+
 typedef struct tl_marking {
     tl_marking_phase phase;
     tl_header black; /* The TL_MARK bit of a marked object. */
@@ -222,7 +229,8 @@ typedef struct tl_marking {
     tl_cursor cursor;
     tl_walk walk;
     tl_note *finalizers;
-    size_t visits, dead;
+    size_t visits, bytes, dead;
+    tl_living living;
     unsigned verdicts; /* That it has tried for, on weak references. */
     bool left_some;    /* It spared their targets, which a trial of any size is to decide. */
 } tl_marking;
@@ -258,14 +266,16 @@ typedef struct tl_pacing {
     bool trimmed;       /* Since the last change. */
     size_t surplus;     /* Empty blocks still to give back. */
 
-    uint64_t baseline, allowance; /* A search is due when live bytes pass their sum. */
-    uint64_t proven;              /* Live bytes that searches have lately found to be all in use. */
-    uint64_t most_size;           /* See earning_size. 0: no bound. */
-    uint64_t last_seen;           /* Live bytes when a search last ended, or might have begun. */
-    uint64_t search_pressure;     /* When the last search ended. */
-    uint64_t rest_until;          /* No search for idleness alone begins before this time. */
-    int64_t credit;               /* Visits that the mutators' work has paid for. */
-    bool unsearched;              /* Something has changed since the last search began. */
+    uint64_t baseline, allowance;    /* A search is due when live bytes pass their sum. */
+    uint64_t proven;                 /* Live bytes that searches have lately found to be all in use. */
+    uint64_t most_size;              /* See earning_size. 0: no bound. */
+    uint64_t searched_size;          /* Live bytes when the last search began. */
+    uint64_t busy_at, busy_pressure; /* When the pressure last rose by a whole epoch's, and to what. */
+    uint64_t last_seen;              /* Live bytes when a search last ended, or might have begun. */
+    uint64_t search_pressure;        /* When the last search ended. */
+    uint64_t rest_until;             /* No search for idleness alone begins before this time. */
+    int64_t credit;                  /* Visits that the mutators' work has paid for. */
+    bool unsearched;                 /* Something has changed since the last search began. */
 } tl_pacing;
 
 typedef enum tl_stage {

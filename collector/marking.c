@@ -41,6 +41,7 @@ TL_INLINE void grey(tl_collector *c, tl_object *object, tl_header header) {
     leads_on &= !(header & TL_DOOMED);
     tl_set_header(object, (header ^ TL_MARK) | (leads_on ? TL_PINNED : 0));
     c->marking.visits++;
+    c->marking.bytes += tl_object_bytes(object, header) + sizeof header;
     if (leads_on)
         push(c, object);
 }
@@ -191,7 +192,8 @@ bool tl_marking_has_grey(const tl_collector *c) {
 void tl_marking_begin(tl_collector *c) {
     c->search = (tl_search){.began = tl_now()};
     c->marking.phase = TL_MARKING_ASKED;
-    c->marking.visits = c->marking.dead = c->marking.verdicts = 0;
+    c->marking.visits = c->marking.bytes = c->marking.dead = c->marking.verdicts = 0;
+    tl_pacing_search_begins(c);
 }
 
 bool tl_marking_epoch_begins(tl_collector *c) {
@@ -200,7 +202,7 @@ bool tl_marking_epoch_begins(tl_collector *c) {
     /* A hold that goes unrecorded from here on is shaded when it is counted. */
     if (c->holds_unknown) {
         c->marking.phase = TL_MARKING_NONE;
-        tl_pacing_search_done(c, 0, 0);
+        tl_pacing_search_skipped(c);
         return false;
     }
     c->marking.phase = TL_MARKING_ROOTS;
@@ -268,6 +270,8 @@ static size_t decide(tl_collector *c) {
     tl_weak_open(c);
     tl_notes_each(c, condemn, &unread);
     if (unread && tl_weak_commit(c)) {
+        c->marking.living =
+            (tl_living){c->marking.visits, tl_search_cost(c, c->marking.visits), c->marking.bytes};
         tl_notes_each(c, clear, NULL);
         tl_notes_each(c, choose_finalizer, NULL);
         tl_notes_each(c, stage_finalizer, NULL);
@@ -294,7 +298,8 @@ static void end(tl_collector *c) {
     TL_BUMP(c, marking_visits, marking->visits);
     tl_event(c->heap, TALLY_EVENT_MARKING, TL_TRACK_CYCLES, c->search.began,
              "marking visited %zu objects, and found %zu dead", marking->visits, marking->dead);
-    tl_pacing_marking_done(c);
+    const tl_living *living = &marking->living;
+    tl_pacing_marking_done(c, living->cost, marking->dead + marking->visits - living->visits, living->bytes);
 }
 
 size_t tl_marking_step(tl_collector *c) {

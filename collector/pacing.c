@@ -21,6 +21,10 @@
 /* Growth by under 1/SLIGHT_GROWTH is worth no search, however cheap: most new suspects die unaided. */
 #define SLIGHT_GROWTH 64
 
+/* A search for idleness alone waits this long for each visit that the last one wasted: some ten times its
+ * cost. */
+#define REST_PER_VISIT_NS 500
+
 /* Suspects wait no longer than this much pressure, if a search is paid for. */
 #define LONGEST_WAIT (64 * TL_MIB)
 
@@ -81,7 +85,7 @@ void tl_pacing_init(tl_collector *c) {
     c->pacing.allowance = tl_min(least_allowance(c), c->heap->options.heap_limit / 8);
     c->pacing.credit = MOST_CREDIT;
     c->pacing.trimmed = true;
-    c->epochs.began = c->heap->created;
+    c->epochs.began = c->pacing.busy_at = c->heap->created;
     c->heap->pace->epoch_at = epoch_bytes(c);
     c->heap->pace->granule = tl_min(epoch_bytes(c), 32 * TL_KIB);
     set_levels(c);
@@ -164,6 +168,10 @@ void tl_pacing_epoch_done(tl_collector *c) {
     if (c->epochs.changed) {
         pacing->unsettled = 2;
         pacing->unsearched = true;
+    }
+    if (pacing->epoch_pressure - pacing->busy_pressure >= epoch_bytes(c)) {
+        pacing->busy_pressure = pacing->epoch_pressure;
+        pacing->busy_at = tl_now();
     }
     /* Objects that die in a nursery leave free memory too. */
     uint64_t emptyings = TL_READ(c->heap->counters.nursery_collections);
@@ -276,14 +284,23 @@ bool tl_pacing_search_due(tl_collector *c) {
     if (pacing->credit >= 0 && (c->suspects.count > c->heap->options.deletion_queue ||
                                 pacing->epoch_pressure - pacing->search_pressure > LONGEST_WAIT))
         return true;
-    return !pacing->unsettled && c->epochs.phase == TL_BETWEEN && tl_now() >= pacing->rest_until;
+    uint64_t now = tl_now();
+    bool trickles = now >= pacing->busy_at + c->heap->options.idle_ms * TL_MS;
+    return (!pacing->unsettled || trickles) && c->epochs.phase == TL_BETWEEN && now >= pacing->rest_until;
 }
 
-/* The more of a search was wasted on the living, the more the heap may grow before the next. */
-static void end_search(tl_collector *c, size_t wasted, size_t dead) {
+void tl_pacing_search_begins(tl_collector *c) {
+    c->pacing.searched_size = live_bytes(c);
+}
+
+/* The more of a search was wasted on the living, the more the heap may grow before the next. `living` is the
+ * most that was in use when it began. If much more was garbage, the heap counts as only a little larger than
+ * that, or what died during each search would make the next one later and longer. */
+static void end_search(tl_collector *c, size_t wasted, size_t dead, uint64_t living) {
     const tl_options *options = &c->heap->options;
     tl_pacing *pacing = &c->pacing;
-    uint64_t live = live_bytes(c), now = tl_now();
+    uint64_t live = live_bytes(c), most = living + living / 2 + 1, in_flight = 2 * epoch_bytes(c);
+    pacing->most_size = dead && pacing->searched_size > most ? most : 0;
     uint64_t share = earning_size(c) / 100 * options->growth * (dead < wasted / 64 ? 2 : 1);
     /* The dead are still in `live`, and a few may hold most of it. So only a search that finds none proves
      * it. */
@@ -292,33 +309,32 @@ static void end_search(tl_collector *c, size_t wasted, size_t dead) {
     uint64_t earned = tl_max(wasted * GROWTH_PER_VISIT, live / SLIGHT_GROWTH);
     /* What went during the search was only waiting for its decrements. As much will come and go again, and if
      * that passed for growth, a search could follow every epoch. */
-    uint64_t passing = tl_min(tl_excess(pacing->last_seen, live), 2 * epoch_bytes(c));
+    uint64_t passing = tl_min(tl_excess(pacing->last_seen, live), in_flight);
     pacing->allowance =
         within_limit(c, tl_max(least_allowance(c) + tl_min(earned, passing), tl_min(earned, share)));
-    pacing->baseline = pacing->last_seen = live;
+    pacing->baseline = tl_min(live, earning_size(c) + in_flight);
+    pacing->last_seen = live;
     pacing->credit -= (int64_t)wasted;
     pacing->search_pressure = pacing->epoch_pressure;
-    pacing->rest_until = now + (wasted ? 10 * (now - c->search.began) : 0);
+    pacing->rest_until = tl_now() + wasted * REST_PER_VISIT_NS;
     pacing->unsearched |= dead != 0;
 }
 
-void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead) {
-    c->pacing.most_size = 0;
-    end_search(c, wasted, dead);
+void tl_pacing_trial_done(tl_collector *c, size_t wasted, size_t dead, uint64_t dead_bytes) {
+    end_search(c, wasted, dead, tl_excess(c->pacing.searched_size, dead_bytes));
 }
 
-/* The objects that it reached are taken to be of the mean size, unless the slots that it read show more. */
-void tl_pacing_marking_done(tl_collector *c) {
-    size_t reached = c->marking.visits, dead = c->marking.dead;
-    uint64_t mean = live_bytes(c) / tl_max(TL_READ(c->heap->counters.live_objects), 1);
-    uint64_t bytes = tl_max(reached * mean, c->search.slots * sizeof(tally_slot));
-    c->pacing.most_size = dead > reached / 2 ? bytes + bytes / 2 + 1 : 0;
-    end_search(c, tl_search_cost(c, reached), dead);
+void tl_pacing_marking_done(tl_collector *c, size_t wasted, size_t dead, uint64_t living_bytes) {
+    end_search(c, wasted, dead, living_bytes + TL_READ(c->heap->counters.external_bytes));
+}
+
+void tl_pacing_search_skipped(tl_collector *c) {
+    end_search(c, 0, 0, 0);
 }
 
 /* It found none dead, but that proves nothing. */
 void tl_pacing_search_abandoned(tl_collector *c, size_t wasted) {
-    tl_pacing_search_done(c, wasted, 0);
+    end_search(c, wasted, 0, 0);
     c->pacing.proven = 0;
 }
 

@@ -20,8 +20,12 @@ bool tl_pacing_is_behind(const tl_collector *c);
 void tl_pacing_watch_handshake(tl_collector *c, uint64_t dodges);
 void tl_pacing_handshake_done(tl_collector *c);
 bool tl_pacing_search_due(tl_collector *c);
-void tl_pacing_search_done(tl_collector *c, size_t wasted, size_t dead);
-void tl_pacing_marking_done(tl_collector *c);
+void tl_pacing_search_begins(tl_collector *c);
+
+/* `wasted` is its cost, in visits, on the living. The dead include what only finalizers keep. */
+void tl_pacing_trial_done(tl_collector *c, size_t wasted, size_t dead, uint64_t dead_bytes);
+void tl_pacing_marking_done(tl_collector *c, size_t wasted, size_t dead, uint64_t living_bytes);
+void tl_pacing_search_skipped(tl_collector *c);
 void tl_pacing_search_abandoned(tl_collector *c, size_t wasted);
 
 /* Whether the mutators have offered to work since the collector thread last looked, when it kept *offers, and

@@ -96,7 +96,8 @@ void tl_trial_begin(tl_collector *c, size_t limit) {
     trial->exhaustive = c->notes.ephemerons;
     trial->abandoned = false;
     trial->limit = tl_min(limit, MOST_ITEMS);
-    trial->next = trial->dead = 0;
+    trial->next = trial->dead = trial->garbage = trial->garbage_bytes = 0;
+    tl_pacing_search_begins(c);
     trial->blocks = c->suspects.blocks;
     c->suspects.blocks = NULL;
     trial->walks = c->suspects.unmapped;
@@ -219,7 +220,12 @@ static void finish_member(tl_collector *c, const tl_member *member) {
     tl_trial *trial = &c->trial;
     tl_object *object = member->object;
     tl_header header = tl_header_with_anchor(tl_header_of(object) & ~TL_MEMBER, member->anchor);
-    if (!member->black && !trial->abandoned) {
+    bool dead = !member->black && !trial->abandoned;
+    if (dead || member->spared) {
+        trial->garbage++;
+        trial->garbage_bytes += tl_object_bytes(object, header) + sizeof header;
+    }
+    if (dead) {
         trial->dead++;
         TL_BUMP(c, freed_by_trial, 1);
         tl_reclaim_doom(c, object, header);
@@ -263,12 +269,12 @@ static void end(tl_collector *c) {
         tl_marking_begin(c);
     } else {
         trial->setbacks = 0;
-        double living = (double)(visits - trial->dead) / (double)tl_max(visits, 1);
+        double living = (double)(visits - trial->garbage) / (double)tl_max(visits, 1);
         size_t wasted = (size_t)(living * (double)tl_search_cost(c, visits));
         if (trial->abandoned)
             tl_pacing_search_abandoned(c, wasted);
         else
-            tl_pacing_search_done(c, wasted, trial->dead);
+            tl_pacing_trial_done(c, wasted, trial->garbage, trial->garbage_bytes);
     }
 }
 

@@ -154,6 +154,7 @@ static void spare_finalizable(tl_collector *c) {
     tl_note *finalizers = NULL;
     for (tl_member *member = trial->members.items; member < trial->members.items + trial->members.count;
          member++) {
+        member->spared = !member->black;
         if (is_white_and_noted(member) && tl_finalizers_stage_all(c, member->object, &finalizers)) {
             member->anchor = TL_ANCHOR_HELD;
             blacken(trial, member, TL_ANCHOR_HELD);

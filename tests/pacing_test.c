@@ -1,5 +1,6 @@
 /* The collector's shares of work, with its thread played by the test. */
 #include "barriers/pace.h"
+#include "collector/pacing.h"
 #include "collector/regions.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
@@ -186,6 +187,44 @@ START_TEST(dead_cycles_earn_no_room_for_more) {
     ck_assert_uint_gt(stage.c->pacing.allowance, kept_bytes);
     ck_assert_uint_lt(stage.c->pacing.allowance, 2 * kept_bytes);
     ck_assert_uint_eq(stage_collect(), _i ? 1 : kept);
+    stage_close();
+}
+END_TEST
+
+static void do_nothing(tally_mutator *m, void *object, void *data) {
+    (void)m, (void)object, (void)data;
+}
+
+/* Each takes two searches to free, and is still there when the first ends. */
+START_TEST(what_only_finalizers_keep_earns_no_room_for_more) {
+    enum { RINGS = 200, SIZE = 1000 };
+    stage_open((tally_config){
+        .trials = _i ? TALLY_OFF : TALLY_ON, .marking = _i ? TALLY_ON : TALLY_OFF, .regions = TALLY_OFF});
+    for (int i = 0; i < RINGS; i++)
+        REQUIRE(tally_finalizer_add(stage.a.m, stage_ring(SIZE), do_nothing, NULL));
+    stage_settle();
+    stage.heap->options.epoch_bytes = 64 * TL_KIB;
+    search_begin();
+    search_finish();
+    ck_assert_uint_eq(stage_stat("finalizers_queued"), RINGS);
+    ck_assert_uint_lt(stage.c->pacing.baseline + stage.c->pacing.allowance, stage_stat("live_bytes") / 8);
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_trickle_of_stores_hides_no_dead_cycle) {
+    stage_open((tally_config){.regions = TALLY_OFF, .idle_ms = 200});
+    set(&stage.a, stage.hub, 0, stage_ring(1000));
+    stage_collect();
+    set(&stage.a, stage.hub, 0, NULL);
+    for (int i = 0; i < 4; i++) {
+        set(&stage.a, stage.hub, 1, stage_node());
+        run_epochs(1);
+    }
+    ck_assert(!tl_pacing_search_due(stage.c));
+    for (uint64_t end = tl_now() + 200 * TL_MS; tl_now() < end;)
+        continue;
+    ck_assert(stage.c->pacing.unsettled && tl_pacing_search_due(stage.c));
     stage_close();
 }
 END_TEST
@@ -464,6 +503,8 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, large_dead_cycles_do_not_pile_up, 0, 2);
     tcase_add_test(tests, a_heap_that_only_grows_keeps_its_credit_for_regions);
     tcase_add_loop_test(tests, dead_cycles_earn_no_room_for_more, 0, 2);
+    tcase_add_loop_test(tests, what_only_finalizers_keep_earns_no_room_for_more, 0, 2);
+    tcase_add_test(tests, a_trickle_of_stores_hides_no_dead_cycle);
     tcase_add_test(tests, a_large_heap_is_not_searched_for_slight_growth);
     tcase_add_test(tests, marking_is_hurried_less_when_the_collector_has_a_cpu);
     tcase_add_test(tests, marking_is_hurried_only_by_growth_that_is_large_beside_the_heap);

@@ -127,6 +127,77 @@ START_TEST(a_read_after_the_verdict_gives_null) {
 }
 END_TEST
 
+enum { TABLE = 300 };
+static tally_slot *table;
+static size_t commits, commit_to_read_at;
+
+static node *dead_cycle_with_weak_in(void *holder, tally_slot *slot) {
+    node *target = stage.a.roots[1] = stage_node();
+    set(&stage.a, target, 0, target);
+    tally_store(stage.a.m, holder, slot, tally_weak_create(stage.a.m, target));
+    stage.a.roots[1] = NULL;
+    return target;
+}
+
+static void read_another(const char *point) {
+    if (!strcmp(point, "commit"))
+        (void)tally_weak_get(stage.a.m, tally_load(&table[++commits * 77 % TABLE]));
+}
+
+START_TEST(steady_reads_of_a_weak_table_hold_up_no_collection) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    set(&stage.a, stage.hub, 0, table = stage_array(TABLE));
+    for (size_t i = 0; i < TABLE; i++)
+        dead_cycle_with_weak_in(table, &table[i]);
+    stage_settle();
+    stage.c->trial.skips = (unsigned)_i;
+    uint64_t epochs = stage_stat("epochs");
+    tl_test.yield = read_another;
+    for (uint64_t awaited = tally_collect_async(stage.heap); stage_stat("collections") < awaited;) {
+        tl_collector_step(stage.c);
+        epoch_answer(&stage.a);
+        epoch_answer(&stage.b);
+    }
+    tl_test.yield = NULL;
+    ck_assert_uint_eq(stage_stat("markings"), (unsigned)_i);
+    ck_assert_uint_lt(stage_stat("epochs") - epochs, 30);
+    ck_assert_uint_gt(stage_stat("weak_cleared"), TABLE / 3);
+    ck_assert_uint_eq(stage_collect(), 1 + TABLE);
+    stage_close();
+}
+END_TEST
+
+static void read_at_a_commit(const char *point) {
+    if (!strcmp(point, "commit") && commits++ == commit_to_read_at)
+        read_it();
+}
+
+/* Two dead cycles, made in either order. The second hangs from the first by a slot, or by an ephemeron. */
+START_TEST(what_a_read_brings_back_has_kept_its_weak_references) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    reads_value = _i & 1;
+    commit_to_read_at = (size_t)_i / 2 & 1;
+    size_t first = (size_t)_i / 4;
+    node *made[2];
+    stage.a.roots[0] = made[first] = dead_cycle_with_weak_in(stage.hub, &stage.hub->slots[first]);
+    made[!first] = dead_cycle_with_weak_in(stage.hub, &stage.hub->slots[!first]);
+    if (reads_value)
+        set(&stage.a, stage.hub, 0, tally_ephemeron_create(stage.a.m, made[0], made[1]));
+    else
+        set(&stage.a, made[0], 1, made[1]);
+    stage.a.roots[0] = NULL;
+    stage_settle();
+    tl_test.yield = read_at_a_commit;
+    search_begin();
+    search_finish();
+    tl_test.yield = NULL;
+    stage_collect();
+    ck_assert_int_eq(stage.a.roots[0] != NULL, commit_to_read_at == 0);
+    ck_assert_ptr_eq(tally_weak_get(stage.a.m, weak_in(1)), stage.a.roots[0] ? made[1] : NULL);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("weak rules");
     TCase *tests = tcase_create("weak rules");
@@ -134,6 +205,8 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_read_that_races_the_condemning_keeps_its_target, 0, VARIANTS);
     tcase_add_loop_test(tests, a_read_overturns_an_open_verdict, 0, VARIANTS);
     tcase_add_loop_test(tests, a_read_after_the_verdict_gives_null, 0, VARIANTS);
+    tcase_add_loop_test(tests, steady_reads_of_a_weak_table_hold_up_no_collection, 0, 2);
+    tcase_add_loop_test(tests, what_a_read_brings_back_has_kept_its_weak_references, 0, 8);
     suite_add_tcase(suite, tests);
     return suite;
 }
