@@ -170,8 +170,8 @@ typedef struct tl_member {
     tl_object *object;
     union {
         int32_t outside; /* Its count when it was visited, less its recorded edges in. */
-        uint32_t next;   /* Once it is black: in the list of those whose edges are still to follow. Once it is
-                            left white: in its group. */
+        uint32_t next; /* Once it is black: in the list of those whose edges are still to follow. See groups.c
+                          too. */
     };
     uint32_t first_edge;
     tl_anchor anchor;
@@ -266,16 +266,17 @@ typedef struct tl_pacing {
     bool trimmed;       /* Since the last change. */
     size_t surplus;     /* Empty blocks still to give back. */
 
-    uint64_t baseline, allowance;    /* A search is due when live bytes pass their sum. */
-    uint64_t proven;                 /* Live bytes that searches have lately found to be all in use. */
-    uint64_t most_size;              /* See earning_size. 0: no bound. */
-    uint64_t searched_size;          /* Live bytes when the last search began. */
-    uint64_t busy_at, busy_pressure; /* When the pressure last rose by a whole epoch's, and to what. */
-    uint64_t last_seen;              /* Live bytes when a search last ended, or might have begun. */
-    uint64_t search_pressure;        /* When the last search ended. */
-    uint64_t rest_until;             /* No search for idleness alone begins before this time. */
-    int64_t credit;                  /* Visits that the mutators' work has paid for. */
-    bool unsearched;                 /* Something has changed since the last search began. */
+    uint64_t baseline, allowance; /* A search is due when live bytes pass their sum. */
+    uint64_t proven;              /* Live bytes that searches have lately found to be all in use. */
+    uint64_t most_size;           /* See earning_size. 0: no bound. */
+    uint64_t searched_size;       /* Live bytes when the last search began. */
+    uint64_t busy_pressure;       /* As of its last rise by a whole epoch's. */
+    uint64_t quiet_from;          /* The time of that, or when the last search has been rested from. */
+    uint64_t last_seen;           /* Live bytes when a search last ended, or might have begun. */
+    uint64_t search_pressure;     /* When the last search ended. */
+    uint64_t rest_until;          /* No search for idleness alone begins before this time. */
+    int64_t credit;               /* Visits that the mutators' work has paid for. */
+    bool unsearched;              /* Something has changed since the last search began. */
 } tl_pacing;
 
 typedef enum tl_stage {

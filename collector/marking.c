@@ -235,10 +235,15 @@ static bool is_to_white(const tl_collector *c, const tl_note *note, tl_note_kind
     return note->kind == kind && tl_is_white(c, tl_header_of(note->object));
 }
 
+/* A trial frees nothing whose count is too high. */
+static bool can_leave_to_trial(const tl_collector *c) {
+    return c->heap->options.trials && !c->collection.tried_rest && !c->lossy;
+}
+
 static void condemn(tl_collector *c, tl_note *note, void *context) {
     if (!is_to_white(c, note, TL_NOTE_WEAK))
         return;
-    bool leaves = c->marking.verdicts > MOST_VERDICTS && c->heap->options.trials;
+    bool leaves = c->marking.verdicts > MOST_VERDICTS && can_leave_to_trial(c);
     c->marking.left_some |= leaves;
     if (leaves || !tl_weak_condemn(c, note, c->epochs.done)) {
         tl_marking_shade(c, note->object, TL_ANCHOR_LOST);

@@ -25,6 +25,10 @@
  * cost. */
 #define REST_PER_VISIT_NS 500
 
+/* One during a trickle of work waits this many times as long, and idle_ms more, since a trickle may never
+ * end. */
+#define TRICKLE_RESTS 10
+
 /* Suspects wait no longer than this much pressure, if a search is paid for. */
 #define LONGEST_WAIT (64 * TL_MIB)
 
@@ -85,7 +89,7 @@ void tl_pacing_init(tl_collector *c) {
     c->pacing.allowance = tl_min(least_allowance(c), c->heap->options.heap_limit / 8);
     c->pacing.credit = MOST_CREDIT;
     c->pacing.trimmed = true;
-    c->epochs.began = c->pacing.busy_at = c->heap->created;
+    c->epochs.began = c->pacing.quiet_from = c->heap->created;
     c->heap->pace->epoch_at = epoch_bytes(c);
     c->heap->pace->granule = tl_min(epoch_bytes(c), 32 * TL_KIB);
     set_levels(c);
@@ -171,7 +175,7 @@ void tl_pacing_epoch_done(tl_collector *c) {
     }
     if (pacing->epoch_pressure - pacing->busy_pressure >= epoch_bytes(c)) {
         pacing->busy_pressure = pacing->epoch_pressure;
-        pacing->busy_at = tl_now();
+        pacing->quiet_from = tl_max(pacing->quiet_from, tl_now());
     }
     /* Objects that die in a nursery leave free memory too. */
     uint64_t emptyings = TL_READ(c->heap->counters.nursery_collections);
@@ -285,7 +289,7 @@ bool tl_pacing_search_due(tl_collector *c) {
                                 pacing->epoch_pressure - pacing->search_pressure > LONGEST_WAIT))
         return true;
     uint64_t now = tl_now();
-    bool trickles = now >= pacing->busy_at + c->heap->options.idle_ms * TL_MS;
+    bool trickles = now >= pacing->quiet_from + c->heap->options.idle_ms * TL_MS;
     return (!pacing->unsettled || trickles) && c->epochs.phase == TL_BETWEEN && now >= pacing->rest_until;
 }
 
@@ -316,7 +320,9 @@ static void end_search(tl_collector *c, size_t wasted, size_t dead, uint64_t liv
     pacing->last_seen = live;
     pacing->credit -= (int64_t)wasted;
     pacing->search_pressure = pacing->epoch_pressure;
-    pacing->rest_until = tl_now() + wasted * REST_PER_VISIT_NS;
+    uint64_t now = tl_now(), rest = wasted * REST_PER_VISIT_NS;
+    pacing->rest_until = now + rest;
+    pacing->quiet_from = now + TRICKLE_RESTS * rest;
     pacing->unsearched |= dead != 0;
 }
 

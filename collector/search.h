@@ -72,14 +72,22 @@ TL_INLINE size_t tl_member_edges_end(const tl_trial *trial, const tl_member *mem
                                                                     : trial->edges.count;
 }
 
-/* The key of a member that is a weak reference, if that is a member too. */
-const tl_member *tl_key_member(const tl_collector *c, const tl_member *member);
+TL_INLINE tl_member *tl_member_or_null(const tl_collector *c, const tl_object *object) {
+    tl_header header = object ? tl_header_of(object) : 0;
+    return header & TL_MEMBER ? tl_member_of(c, header) : NULL;
+}
+
+TL_INLINE bool tl_is_white_and_noted(const tl_member *member) {
+    return !member->black && tl_header_of(member->object) & TL_NOTED;
+}
 
 /* ---- groups.c ---- */
 
-/* Links each group of white members in a ring, by `next`. Only in its first member is that no less than the
- * member's own number. */
-void tl_groups_make(tl_collector *c);
+#define TL_ENDS_GROUP (UINT32_C(1) << 31)
+
+/* Lists the numbers of the white members that notes lead to, a group at a time, with TL_ENDS_GROUP added to
+ * the last of each. The caller frees the list. Returns NULL if there is no memory. */
+uint32_t *tl_groups_sort(tl_collector *c, size_t *count);
 
 /* ---- marking.c ---- */
 

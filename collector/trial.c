@@ -268,9 +268,12 @@ static void end(tl_collector *c) {
         trial->skips = SKIPPED_TRIALS << tl_min(trial->setbacks++, MOST_DOUBLINGS);
         tl_marking_begin(c);
     } else {
-        trial->setbacks = 0;
         double living = (double)(visits - trial->garbage) / (double)tl_max(visits, 1);
         size_t wasted = (size_t)(living * (double)tl_search_cost(c, visits));
+        if (c->collection.tried_rest) /* The two were one search. */
+            wasted = tl_max(wasted, c->marking.living.cost);
+        else
+            trial->setbacks = 0;
         if (trial->abandoned)
             tl_pacing_search_abandoned(c, wasted);
         else

@@ -28,25 +28,16 @@ static size_t follow_edges(tl_collector *c, const tl_member *member) {
     return end - member->first_edge;
 }
 
-static tl_member *member_or_null(const tl_collector *c, const tl_object *object) {
-    tl_header header = object ? tl_header_of(object) : 0;
-    return header & TL_MEMBER ? tl_member_of(c, header) : NULL;
-}
-
-const tl_member *tl_key_member(const tl_collector *c, const tl_member *member) {
-    return member_or_null(c, tl_weak_key(member->object, tl_header_of(member->object)));
-}
-
 /* An ephemeron's edge is followed once it and its key are both black, by whichever turns black last. */
 static size_t follow_with_ephemerons(tl_collector *c, const tl_member *member) {
     tl_header header = tl_header_of(member->object);
     for (tl_note *note = NULL;
          header & TL_NOTED && (note = tl_notes_find(c, member->object, TL_NOTE_WEAK, note));) {
-        const tl_member *ephemeron = member_or_null(c, (tl_object *)tl_weak_of(note));
+        const tl_member *ephemeron = tl_member_or_null(c, (tl_object *)tl_weak_of(note));
         if (ephemeron && ephemeron->black)
             follow_edges(c, ephemeron);
     }
-    const tl_member *key = tl_key_member(c, member);
+    const tl_member *key = tl_member_or_null(c, tl_weak_key(member->object, header));
     return key && !key->black ? 0 : follow_edges(c, member);
 }
 
@@ -101,51 +92,50 @@ static size_t seed_some(tl_trial *trial, size_t most) {
     return at - first - 1;
 }
 
-static bool is_white_and_noted(const tl_member *member) {
-    return !member->black && tl_header_of(member->object) & TL_NOTED;
+/* Some of a trial's members: those with these numbers, or all if there is no list. */
+typedef struct group {
+    const uint32_t *numbers;
+    size_t count;
+} group;
+
+static tl_member *member_in(const tl_trial *trial, group g, size_t i) {
+    return &trial->members.items[g.numbers ? g.numbers[i] & ~TL_ENDS_GROUP : i];
 }
 
-/* Returns false if a weak read has brought some of the group back. */
-static bool clear_group(tl_collector *c, tl_member *first) {
+/* Returns false if a weak read has brought some white member back, with all that it reaches. */
+static bool clear_group(tl_collector *c, group g) {
     tl_trial *trial = &c->trial;
-    tl_member *member = first, *members = trial->members.items;
-    bool opened = false, unread = true;
-    do {
-        tl_member *next = &members[member->next];
-        if (is_white_and_noted(member)) {
-            if (!opened)
-                tl_weak_open(c);
-            opened = true;
-            if (!tl_weak_condemn_all(c, member->object, trial->validated)) {
-                reprieve(trial, member);
-                unread = false;
-            }
-        }
-        member = next;
-    } while (member != first);
-    if (!opened || !unread || !tl_weak_commit(c))
-        return !opened;
-    do {
-        if (is_white_and_noted(member))
-            tl_weak_clear_all(c, member->object);
-    } while ((member = &members[member->next]) != first);
+    tl_weak_open(c);
+    for (size_t i = 0; i < g.count; i++) {
+        tl_member *member = member_in(trial, g, i);
+        if (tl_is_white_and_noted(member) && !tl_weak_condemn_all(c, member->object, trial->validated))
+            reprieve(trial, member);
+    }
+    if (drain(c, SIZE_MAX) || !tl_weak_commit(c))
+        return false;
+    for (size_t i = 0; i < g.count; i++)
+        if (tl_is_white_and_noted(member_in(trial, g, i)))
+            tl_weak_clear_all(c, member_in(trial, g, i)->object);
     return true;
 }
 
-/* Returns false if some group is still to be decided. */
+/* Returns false if it must be tried again. */
 static bool clear_weak_references(tl_collector *c) {
-    tl_member *members = c->trial.members.items;
-    size_t count = c->trial.members.count, noted = 0;
-    while (noted < count && !is_white_and_noted(&members[noted]))
-        noted++;
-    if (noted == count)
+    if (clear_group(c, (group){NULL, c->trial.members.count}))
         return true;
-    tl_groups_make(c);
-    bool decided = true;
-    for (size_t i = 0; i < count; i++)
-        if (!members[i].black && members[i].next >= i)
-            decided &= clear_group(c, &members[i]);
-    return decided;
+    size_t count;
+    uint32_t *numbers = tl_groups_sort(c, &count);
+    if (!numbers)
+        return false;
+    for (size_t start = 0, i = 0; i < count; i++) {
+        if (!(numbers[i] & TL_ENDS_GROUP))
+            continue;
+        while (!clear_group(c, (group){numbers + start, i + 1 - start}))
+            continue;
+        start = i + 1;
+    }
+    tl_free(&c->heap->memory, numbers);
+    return true;
 }
 
 /* All that a finalizer can reach must stay whole. */
@@ -155,7 +145,7 @@ static void spare_finalizable(tl_collector *c) {
     for (tl_member *member = trial->members.items; member < trial->members.items + trial->members.count;
          member++) {
         member->spared = !member->black;
-        if (is_white_and_noted(member) && tl_finalizers_stage_all(c, member->object, &finalizers)) {
+        if (tl_is_white_and_noted(member) && tl_finalizers_stage_all(c, member->object, &finalizers)) {
             member->anchor = TL_ANCHOR_HELD;
             blacken(trial, member, TL_ANCHOR_HELD);
         }

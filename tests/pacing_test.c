@@ -225,6 +225,8 @@ START_TEST(a_trickle_of_stores_hides_no_dead_cycle) {
     for (uint64_t end = tl_now() + 200 * TL_MS; tl_now() < end;)
         continue;
     ck_assert(stage.c->pacing.unsettled && tl_pacing_search_due(stage.c));
+    tl_pacing_search_skipped(stage.c);
+    ck_assert(!tl_pacing_search_due(stage.c));
     stage_close();
 }
 END_TEST

@@ -1,4 +1,5 @@
 /* A weak read at each moment of its target's death, by count, by trial and by marking. */
+#include "tests/support/scheduler.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 
@@ -144,13 +145,21 @@ static void read_another(const char *point) {
         (void)tally_weak_get(stage.a.m, tally_load(&table[++commits * 77 % TABLE]));
 }
 
+/* The search begins as a trial or as a marking. The targets are apart, or hang from one dead array. */
 START_TEST(steady_reads_of_a_weak_table_hold_up_no_collection) {
     stage_open((tally_config){.regions = TALLY_OFF});
     set(&stage.a, stage.hub, 0, table = stage_array(TABLE));
-    for (size_t i = 0; i < TABLE; i++)
-        dead_cycle_with_weak_in(table, &table[i]);
+    tally_slot *holder = stage.a.roots[0] = stage_array(TABLE);
+    set(&stage.a, stage.hub, 1, tally_weak_create(stage.a.m, holder));
+    tally_store(stage.a.m, holder, holder, holder);
+    for (size_t i = 0; i < TABLE; i++) {
+        node *target = dead_cycle_with_weak_in(table, &table[i]);
+        if (i && _i / 2)
+            tally_store(stage.a.m, holder, &holder[i], target);
+    }
+    stage.a.roots[0] = NULL;
     stage_settle();
-    stage.c->trial.skips = (unsigned)_i;
+    stage.c->trial.skips = (unsigned)_i % 2;
     uint64_t epochs = stage_stat("epochs");
     tl_test.yield = read_another;
     for (uint64_t awaited = tally_collect_async(stage.heap); stage_stat("collections") < awaited;) {
@@ -159,16 +168,21 @@ START_TEST(steady_reads_of_a_weak_table_hold_up_no_collection) {
         epoch_answer(&stage.b);
     }
     tl_test.yield = NULL;
-    ck_assert_uint_eq(stage_stat("markings"), (unsigned)_i);
+    ck_assert_uint_eq(stage_stat("markings"), (unsigned)_i % 2);
     ck_assert_uint_lt(stage_stat("epochs") - epochs, 30);
     ck_assert_uint_gt(stage_stat("weak_cleared"), TABLE / 3);
-    ck_assert_uint_eq(stage_collect(), 1 + TABLE);
+    ck_assert_uint_eq(stage_collect(), 2 + TABLE);
     stage_close();
 }
 END_TEST
 
+/* The first read overturns the verdict on all. */
 static void read_at_a_commit(const char *point) {
-    if (!strcmp(point, "commit") && commits++ == commit_to_read_at)
+    if (strcmp(point, "commit"))
+        return;
+    if (!commits)
+        (void)tally_weak_get(stage.a.m, weak_in(2));
+    if (commits++ == commit_to_read_at)
         read_it();
 }
 
@@ -176,8 +190,9 @@ static void read_at_a_commit(const char *point) {
 START_TEST(what_a_read_brings_back_has_kept_its_weak_references) {
     stage_open((tally_config){.regions = TALLY_OFF});
     reads_value = _i & 1;
-    commit_to_read_at = (size_t)_i / 2 & 1;
-    size_t first = (size_t)_i / 4;
+    commit_to_read_at = 1 + (size_t)_i / 4;
+    dead_cycle_with_weak_in(stage.hub, &stage.hub->slots[2]);
+    size_t first = (size_t)_i / 2 % 2;
     node *made[2];
     stage.a.roots[0] = made[first] = dead_cycle_with_weak_in(stage.hub, &stage.hub->slots[first]);
     made[!first] = dead_cycle_with_weak_in(stage.hub, &stage.hub->slots[!first]);
@@ -192,8 +207,51 @@ START_TEST(what_a_read_brings_back_has_kept_its_weak_references) {
     search_finish();
     tl_test.yield = NULL;
     stage_collect();
-    ck_assert_int_eq(stage.a.roots[0] != NULL, commit_to_read_at == 0);
+    if (commit_to_read_at != 2) /* The third cycle has its verdict before the two, or after. */
+        ck_assert_int_eq(stage.a.roots[0] != NULL, commit_to_read_at == 1);
     ck_assert_ptr_eq(tally_weak_get(stage.a.m, weak_in(1)), stage.a.roots[0] ? made[1] : NULL);
+    stage_close();
+}
+END_TEST
+
+enum { GRAPH = 12 };
+static node *graph[GRAPH], *brought_back[GRAPH];
+
+static void read_at_random(const char *point) {
+    if (strcmp(point, "commit") || (commits++ && !scheduler_one_in(3)))
+        return;
+    size_t i = scheduler_below(GRAPH);
+    brought_back[i] = tally_weak_get(stage.a.m, tally_load(&table[i]));
+}
+
+/* The test's number is its seed. */
+START_TEST(in_any_dead_graph_no_cleared_object_can_be_reached) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    scheduler_seed((uint64_t)_i);
+    set(&stage.a, stage.hub, 0, table = stage_array(GRAPH));
+    tally_frame frame;
+    tally_roots_push(stage.a.m, &frame, (void **)graph, GRAPH);
+    for (size_t i = 0; i < GRAPH; i++)
+        graph[i] = dead_cycle_with_weak_in(table, &table[i]);
+    for (size_t edges = GRAPH + GRAPH / 2; edges--;) {
+        node *source = graph[scheduler_below(GRAPH)];
+        size_t slot = 1 + scheduler_below(NODE_SLOTS - 1);
+        set(&stage.a, source, slot, graph[scheduler_below(GRAPH)]);
+    }
+    tally_roots_pop(stage.a.m, &frame);
+    stage_settle();
+    tally_roots_push(stage.a.m, &frame, (void **)brought_back, GRAPH);
+    tl_test.yield = read_at_random;
+    search_begin();
+    search_finish();
+    tl_test.yield = NULL;
+    ck_assert_uint_gt(commits, 0);
+    stage_collect();
+    size_t uncleared = 0;
+    for (size_t i = 0; i < GRAPH; i++)
+        uncleared += tally_weak_get(stage.a.m, tally_load(&table[i])) != NULL;
+    ck_assert_uint_eq(stage_stat("live_objects"), 2 + GRAPH + uncleared);
+    ck_assert_uint_gt(uncleared, 0);
     stage_close();
 }
 END_TEST
@@ -205,8 +263,9 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_read_that_races_the_condemning_keeps_its_target, 0, VARIANTS);
     tcase_add_loop_test(tests, a_read_overturns_an_open_verdict, 0, VARIANTS);
     tcase_add_loop_test(tests, a_read_after_the_verdict_gives_null, 0, VARIANTS);
-    tcase_add_loop_test(tests, steady_reads_of_a_weak_table_hold_up_no_collection, 0, 2);
-    tcase_add_loop_test(tests, what_a_read_brings_back_has_kept_its_weak_references, 0, 8);
+    tcase_add_loop_test(tests, steady_reads_of_a_weak_table_hold_up_no_collection, 0, 4);
+    tcase_add_loop_test(tests, what_a_read_brings_back_has_kept_its_weak_references, 0, 12);
+    tcase_add_loop_test(tests, in_any_dead_graph_no_cleared_object_can_be_reached, 0, 100);
     suite_add_tcase(suite, tests);
     return suite;
 }
