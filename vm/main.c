@@ -130,6 +130,7 @@ static void print_statistics(const Statistics *statistics) {
 static void run_program(Thread *t, void *options) {
     ports_create(t);
     Value program = compile_program(t, options);
+    reserve_renew(t->vm, t->m);
     if (program)
         thread_run(t, program);
     else

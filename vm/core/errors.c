@@ -34,7 +34,8 @@ void fail_type(Thread *t, const char *who, const char *expected, Value found) {
 
 void fail_memory(Thread *t) {
     static const char message[] = "out of memory: the heap is full";
-    if (t->short_of_memory) { /* There is not even room to handle the last such error. */
+    if (!reserve_drop(t->vm, t->m) && t->short_of_memory) {
+        /* There is not even room to handle the last such error. */
         report(t, t->location, "error", message, NIL);
         vm_stop(t->vm, 1);
         unwind(t, UNWIND_EXIT);

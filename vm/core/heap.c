@@ -31,9 +31,16 @@ static void print_warning(const tally_event *event, void *data) {
         fprintf(stderr, "tally-scheme: warning: %s\n", event->message);
 }
 
+static void near_limit(tally_mutator *m, uint64_t heap_bytes, void *vm) {
+    (void)heap_bytes;
+    reserve_renew(vm, m);
+}
+
 bool heap_create(Vm *vm, tally_error *error) {
     tally_config config = {
         .on_event = print_warning,
+        .on_near_limit = near_limit,
+        .data = vm,
         .tags = {.tag_bits = 3,
                  .reference_tags = 1 << TAG_OBJECT | 1 << TAG_PAIR | 1 << TAG_FLONUM,
                  .address_mask = ~(uint64_t)TAG_MASK},
@@ -48,6 +55,7 @@ bool heap_create(Vm *vm, tally_error *error) {
             return false;
         }
     }
+    reserve_prepare(vm);
     return true;
 }
 

@@ -140,6 +140,7 @@ bool thread_must_stop(Thread *t) {
 void thread_poll(Thread *t) {
     tally_poll(t->m);
     t->short_of_memory = false;
+    reserve_renew(t->vm, t->m);
     if (thread_must_stop(t))
         unwind(t, is_stopping(t->vm) ? UNWIND_EXIT : UNWIND_TERMINATE);
 }

@@ -39,6 +39,9 @@ typedef struct Vm {
     Value standard_ports[3];
     Instruction bottom[2]; /* What the lowest frame of every stack returns to. */
 
+    uint64_t heap_limit;   /* 0 for none. Set with the heap. */
+    tally_handle *reserve; /* Or NULL. Any thread may exchange it atomically. See reserve.c. */
+
     pthread_mutex_t symbols_lock;
     Table symbols;
 
@@ -90,8 +93,8 @@ typedef struct Thread {
     tally_frame base; /* Marks where an error pops the roots to. */
     char message[256];
     Category category;
-    Location location; /* Of the error. While compiling, of the form at hand. */
-    bool short_of_memory;
+    Location location;          /* Of the error. While compiling, of the form at hand. */
+    bool short_of_memory;       /* The heap was full, and the thread has not polled or escaped since. */
     pthread_mutex_t *held_lock; /* To be unlocked by an error. */
 
     /* Scratch memory lives here, so that an error does not leak it. */
@@ -114,6 +117,14 @@ Value pending_error(Thread *t);
 /* Prints "file:line: label: text" and the irritants on stderr. It allocates nothing in the heap. */
 void report(Thread *t, Location where, const char *label, const char *text, Value irritants);
 void report_pending_error(Thread *t);
+
+/* ---- reserve.c ---- */
+
+void reserve_prepare(Vm *vm);
+/* A safepoint. Makes the reserve, if there is none and the heap has room. */
+void reserve_renew(Vm *vm, tally_mutator *m);
+/* Returns false if there was none. */
+bool reserve_drop(Vm *vm, tally_mutator *m);
 
 /* ---- stack.c ---- */
 

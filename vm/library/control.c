@@ -47,6 +47,7 @@ CONTROL("%call-with-frames", 2, 2) {
 /* (%return-to frames value). The value goes to the bottom of the empty stack, which then underflows. */
 CONTROL("%return-to", 2, 2) {
     stack_drop(t);
+    t->short_of_memory = false;
     t->registers[REGISTER_FRAMES] = args[0];
     return args[1];
 }

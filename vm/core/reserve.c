@@ -1,0 +1,49 @@
+/* To raise an error and to run its handler takes memory, while the data that filled the heap may still be
+ * live. So under a heap limit the VM holds one large object, and drops it when an allocation fails.
+ *
+ * It is made again at a poll, or as the heap nears its limit, since a program can fill the heap between two
+ * polls. */
+#include "core/vm.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+/* Each size of small object that a handler makes may need a block of 32 KiB to itself. */
+enum { RESERVE_BYTES = 16 * 32768 };
+
+static uint64_t bytes_in(const char *size) {
+    static const char units[] = "KMGTP";
+    char *end;
+    uint64_t number = strtoull(size, &end, 10);
+    const char *unit = *end ? strchr(units, *end) : NULL;
+    return unit ? number << 10 * (unit - units + 1) : number;
+}
+
+void reserve_prepare(Vm *vm) {
+    tally_description setting = {0};
+    for (size_t i = 0; tally_describe_setting(vm->heap, i, &setting); i++)
+        if (!strcmp(setting.name, "heap_limit"))
+            vm->heap_limit = bytes_in(setting.value);
+}
+
+void reserve_renew(Vm *vm, tally_mutator *m) {
+    if (!vm->heap_limit || __atomic_load_n(&vm->reserve, __ATOMIC_RELAXED))
+        return;
+    size_t bytes = vm->heap_limit / 4 < RESERVE_BYTES ? vm->heap_limit / 4 : RESERVE_BYTES;
+    if (tally_stat(vm->heap, "heap_bytes") + 2 * bytes > vm->heap_limit) /* A handler may need the room. */
+        return;
+    void *object = tally_alloc(m, vm->types[KIND_BYTEVECTOR], bytes);
+    tally_handle *handle = object ? tally_handle_create(m, object) : NULL, *none = NULL;
+    /* The release pairs with the acquire in reserve_drop. */
+    if (handle &&
+        !__atomic_compare_exchange_n(&vm->reserve, &none, handle, false, __ATOMIC_RELEASE, __ATOMIC_RELAXED))
+        tally_handle_destroy(m, handle);
+}
+
+bool reserve_drop(Vm *vm, tally_mutator *m) {
+    /* The acquire pairs with the release in reserve_renew. */
+    tally_handle *handle = __atomic_exchange_n(&vm->reserve, NULL, __ATOMIC_ACQUIRE);
+    if (handle)
+        tally_handle_destroy(m, handle);
+    return handle;
+}
