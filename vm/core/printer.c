@@ -9,6 +9,7 @@
 /* What t->seen says of a pair or vector. Once a label is printed, the entry is LABELLED plus its number. */
 enum { UNSEEN, OPEN, CLOSED, NEEDS_LABEL, LABELLED };
 enum { BRIEF_BYTES = 200 };
+enum { MOST_ATTEMPTS = 8 }; /* At data in which other threads keep making cycles. */
 
 typedef struct Printer {
     Thread *t;
@@ -16,6 +17,7 @@ typedef struct Printer {
     Style style;
     size_t start;
     uintptr_t labels;
+    bool raced; /* It met a cycle that was not there when the labels were chosen. */
 } Printer;
 
 static bool is_compound(Value v) {
@@ -75,7 +77,13 @@ static void add_escaped(Buffer *out, uint32_t c, char quote) {
 }
 
 static bool is_full(const Printer *p) {
-    return p->style == STYLE_BRIEF && p->out->length > p->start + BRIEF_BYTES;
+    return p->raced || (p->style == STYLE_BRIEF && p->out->length > p->start + BRIEF_BYTES);
+}
+
+/* Sharing with no cycle has no labels, so the text can be exponentially larger than the data. */
+static void check_length(Printer *p) {
+    if (p->out->length - p->start > (size_t)WRITE_LIMIT_MIB << 20)
+        fail(p->t, NULL, "write: the text is longer than the limit of %d MiB", WRITE_LIMIT_MIB);
 }
 
 static void print_string(Printer *p, Value string) {
@@ -185,7 +193,13 @@ static void print_elements(Printer *p, Value v, int depth) {
         return;
     }
     print_value(p, car(v), depth);
+    Value passed = NULL;
+    size_t length = 0;
     for (v = cdr(v); is_pair(v) && mark_of(p, v) < NEEDS_LABEL && !is_full(p); v = cdr(v)) {
+        p->raced = v == passed && p->style != STYLE_BRIEF;
+        length++;
+        if (!(length & (length - 1))) /* Brent's search for a cycle. */
+            passed = v;
         buffer_add_char(p->out, ' ');
         print_value(p, car(v), depth);
     }
@@ -197,6 +211,7 @@ static void print_elements(Printer *p, Value v, int depth) {
 
 static void print_value(Printer *p, Value v, int depth) {
     check_depth(p, depth);
+    check_length(p);
     if (!is_compound(v)) {
         print_atom(p, v);
         return;
@@ -216,13 +231,23 @@ static void print_value(Printer *p, Value v, int depth) {
     buffer_add(p->out, ")", !is_full(p));
 }
 
-void print(Thread *t, Buffer *out, Value v, Style style) {
+/* Returns false, and adds nothing, if it lost a race. */
+static bool try_print(Thread *t, Buffer *out, Value v, Style style) {
     Printer p = {.t = t, .out = out, .style = style, .start = out->length};
     int budget = 1000;
     table_clear(&t->seen);
     if (style == STYLE_SHARED || (style != STYLE_BRIEF && !is_small_tree(v, &budget)))
         find_labels(&p, v, 0);
     print_value(&p, v, 0);
-    if (is_full(&p))
+    if (p.raced)
+        out->length = p.start;
+    else if (is_full(&p))
         buffer_add_text(out, "...");
+    return !p.raced;
+}
+
+void print(Thread *t, Buffer *out, Value v, Style style) {
+    for (int attempts = 1; !try_print(t, out, v, style); attempts++)
+        if (attempts == MOST_ATTEMPTS)
+            fail(t, NULL, "write: another thread keeps changing the data");
 }

@@ -16,6 +16,7 @@
 enum {
     NESTING_LIMIT = 10000,      /* Of source, and of data that is read or written. */
     RECURSION_LIMIT = 12000000, /* Calls that have not returned. */
+    WRITE_LIMIT_MIB = 256,      /* Of the text of a list or vector, which is made with no safepoint. */
     C_STACK_BYTES = 32 << 20    /* Enough for NESTING_LIMIT, with sanitizers too. */
 };
 
