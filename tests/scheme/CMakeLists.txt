@@ -16,7 +16,8 @@ foreach(name figures updates errors limits full_heap endless_write)
     scheme_test(${name} ${name})
 endforeach()
 scheme_test(random random 1 6)
-if(NOT TALLY_SANITIZE) # It takes 400 MB, and a sanitizer's shadow of that.
+if(NOT TALLY_SANITIZE) # Each takes 400 MB, and a sanitizer's shadow of that.
+    scheme_test(buffers buffers)
     scheme_test(recursion recursion)
 endif()
 

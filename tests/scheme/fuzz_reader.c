@@ -47,6 +47,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         if (!vm_create(&vm, NULL) || !thread_attach(&thread))
             abort();
     }
-    read_all(&thread, &(Port){.fd = NO_FILE, .buffer = {(char *)data, size, size}});
+    read_all(&thread,
+             &(Port){.fd = NO_FILE, .buffer = {.bytes = (char *)data, .length = size, .capacity = size}});
     return 0;
 }

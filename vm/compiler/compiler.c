@@ -20,7 +20,7 @@ static void load_library(Compiler *c) {
         global->value = make_constant(c, make_foreign(t, IMMORTAL, KIND_PRIMITIVE, primitive));
         global->definitions = 1;
     }
-    Port text = {.fd = NO_FILE, .buffer = {(char *)prelude_text, strlen(prelude_text), 0}};
+    Port text = {.fd = NO_FILE, .buffer = {.bytes = (char *)prelude_text, .length = strlen(prelude_text)}};
     expand_top_level(c, read_source(t, &text, PRELUDE_FILE), &c->library);
 }
 

@@ -15,6 +15,8 @@ void unwind(Thread *t, Unwind reason) {
     if (t->held_lock)
         thread_unlock(t);
     stack_drop(t);
+    buffer_free(&t->text); /* They may have taken all the memory that there is. */
+    buffer_free(&t->work);
     longjmp(t->unwind, (int)reason);
 }
 
@@ -42,6 +44,10 @@ void fail_memory(Thread *t) {
     }
     t->short_of_memory = true;
     fail(t, NULL, message);
+}
+
+void fail_buffer(Thread *t) {
+    fail(t, NULL, "out of memory: the system has no more for a buffer");
 }
 
 Value pending_error(Thread *t) {

@@ -83,7 +83,15 @@ Value port_create(Thread *t, Lifetime lifetime, unsigned flags, int fd) {
     return object;
 }
 
-void port_charge(Thread *t, Value object) {
+/* Threads share a port, so its buffer has no owner. */
+static char *make_room(Thread *t, Port *port, size_t count) {
+    if (!buffer_try_reserve(&port->buffer, count))
+        fail_buffer(t);
+    return port->buffer.bytes + port->buffer.length;
+}
+
+/* Tells Tally how much memory the port has taken. */
+static void charge(Thread *t, Value object) {
     Port *port = pointer_of(object);
     size_t growth = port->buffer.capacity - port->charged;
     if (growth && port->fd == NO_FILE && !tally_charge(t->m, object, (int64_t)growth))
@@ -148,7 +156,7 @@ bool port_fill(Thread *t, Port *port, size_t bytes) {
     while (buffer->length - port->position < bytes) {
         if (port->fd == NO_FILE)
             return false;
-        char *unread = buffer_reserve(buffer, FILE_BUFFER_BYTES) - (buffer->length - port->position);
+        char *unread = make_room(t, port, FILE_BUFFER_BYTES) - (buffer->length - port->position);
         buffer->length -= port->position;
         port->position = 0;
         memmove(buffer->bytes, unread, buffer->length);
@@ -190,9 +198,11 @@ int32_t port_next(Thread *t, Port *port) {
 
 void port_write(Thread *t, Value object, const char *bytes, size_t count) {
     Port *port = pointer_of(object);
+    if (count)
+        make_room(t, port, count);
     buffer_add(&port->buffer, bytes, count);
     if (port->fd == NO_FILE)
-        port_charge(t, object);
+        charge(t, object);
     else if (port->buffer.length >= FILE_BUFFER_BYTES ||
              (port->flush_lines && count && memchr(bytes, '\n', count)))
         port_flush(t, port);

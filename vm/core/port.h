@@ -32,8 +32,6 @@ Value port_create(Thread *t, Lifetime lifetime, unsigned flags, int fd);
 /* Opens a file, or raises a file error. */
 Value port_open(Thread *t, const char *path, unsigned flags);
 void port_close(Thread *t, Port *port);
-/* Tells Tally how much memory the port has taken. */
-void port_charge(Thread *t, Value object);
 
 /* These are safepoints, since a file may block. */
 bool port_fill(Thread *t, Port *port, size_t bytes); /* Whether that many bytes could be had. */

@@ -1,15 +1,20 @@
 #include "core/support.h"
 
+#include "core/vm.h"
+
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
+static _Noreturn void die(void) {
+    fputs("tally-scheme: error: out of memory\n", stderr);
+    _Exit(1);
+}
+
 static void *checked(void *memory) {
-    if (!memory) {
-        fputs("tally-scheme: error: out of memory\n", stderr);
-        _Exit(1);
-    }
+    if (!memory)
+        die();
     return memory;
 }
 
@@ -53,12 +58,29 @@ void *arena_grow(Arena *arena, void *items, int count, size_t item_bytes) {
     return count ? memcpy(larger, items, (size_t)count * item_bytes) : larger;
 }
 
+bool buffer_try_reserve(Buffer *buffer, size_t count) {
+    if (buffer->length + count < buffer->capacity)
+        return true;
+    size_t capacity = 2 * buffer->length + count + 64;
+    char *bytes = realloc(buffer->bytes, capacity);
+    if (!bytes)
+        return false;
+    buffer->bytes = bytes;
+    buffer->capacity = capacity;
+    return true;
+}
+
 char *buffer_reserve(Buffer *buffer, size_t count) {
-    if (buffer->length + count >= buffer->capacity) {
-        buffer->capacity = 2 * buffer->length + count + 64;
-        buffer->bytes = resize(buffer->bytes, buffer->capacity);
-    }
-    return buffer->bytes + buffer->length;
+    if (buffer_try_reserve(buffer, count))
+        return buffer->bytes + buffer->length;
+    if (buffer->owner)
+        fail_buffer(buffer->owner);
+    die();
+}
+
+void buffer_free(Buffer *buffer) {
+    free(buffer->bytes);
+    *buffer = (Buffer){.owner = buffer->owner};
 }
 
 void buffer_add(Buffer *buffer, const void *bytes, size_t count) {

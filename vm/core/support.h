@@ -1,4 +1,4 @@
-/* Containers in C memory. When that runs out, the process ends with an error. */
+/* Containers in C memory. When that runs out the process ends with an error, unless a Buffer has an owner. */
 #ifndef SCHEME_SUPPORT_H
 #define SCHEME_SUPPORT_H
 
@@ -33,10 +33,15 @@ void *arena_grow(Arena *arena, void *items, int count, size_t item_bytes);
 typedef struct Buffer {
     char *bytes;
     size_t length, capacity;
+    struct Thread *owner; /* If it has one, a failure to grow is an error in that thread. */
 } Buffer;
 
 /* Makes room for `count` more bytes and a NUL, and returns where they go. */
 char *buffer_reserve(Buffer *buffer, size_t count);
+/* The same, but returns false if there is no memory. */
+bool buffer_try_reserve(Buffer *buffer, size_t count);
+/* Leaves it empty, and fit for use. */
+void buffer_free(Buffer *buffer);
 void buffer_add(Buffer *buffer, const void *bytes, size_t count);
 void buffer_add_text(Buffer *buffer, const char *text);
 void buffer_add_char(Buffer *buffer, uint32_t c);

@@ -43,6 +43,7 @@ bool thread_attach(Thread *t) {
     Value *registers = t->registers;
     registers[REGISTER_DYNAMIC] = registers[REGISTER_WINDERS] = registers[REGISTER_MUTEXES] = NIL;
     registers[REGISTER_THREAD] = registers[REGISTER_FRAMES] = registers[REGISTER_STOP] = FALSE;
+    t->text.owner = t->work.owner = t;
     stack_create(t);
     tally_roots_push(t->m, &t->base, NULL, 0);
     return true;
@@ -51,8 +52,8 @@ bool thread_attach(Thread *t) {
 void thread_detach(Thread *t) {
     stack_destroy(t);
     tally_detach(t->m);
-    free(t->text.bytes);
-    free(t->work.bytes);
+    buffer_free(&t->text);
+    buffer_free(&t->work);
     table_clear(&t->seen);
 }
 

@@ -111,6 +111,7 @@ typedef struct Thread {
 _Noreturn void fail(Thread *t, Value irritant, const char *format, ...) __attribute__((format(printf, 3, 4)));
 _Noreturn void fail_type(Thread *t, const char *who, const char *expected, Value found);
 _Noreturn void fail_memory(Thread *t);
+_Noreturn void fail_buffer(Thread *t); /* There is no C memory for a Buffer. */
 _Noreturn void unwind(Thread *t, Unwind reason);
 
 /* An error object for what `fail` recorded. */

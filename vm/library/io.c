@@ -65,8 +65,7 @@ PRIMITIVE("%port-has?", 2, 2) {
 
 static Value open_memory(Thread *t, unsigned flags, const char *bytes, size_t count) {
     Value object = port_create(t, MORTAL, flags, NO_FILE);
-    buffer_add(&((Port *)pointer_of(object))->buffer, bytes, count);
-    port_charge(t, object);
+    port_write(t, object, bytes, count); /* With no file, it is not a safepoint. */
     return object;
 }
 
