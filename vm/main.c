@@ -156,10 +156,8 @@ int main(int argc, char **argv) {
     }
     bool all_ended = vm_wait(&vm);
     int status = vm.status;
-    if (!ports_finish(&vm, all_ended)) {
-        fputs("tally-scheme: cannot write the program's output\n", stderr);
-        status = status ? status : STATUS_FAILED;
-    }
+    if (!ports_finish(&vm, all_ended) && !status)
+        status = STATUS_FAILED;
     if (vm.print_statistics)
         print_statistics(&vm.statistics);
     if (!all_ended) /* A thread is still attached, so the heap must stay. */

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -37,6 +38,15 @@ static int write_out_blocking(Thread *t, Port *port) {
     return error;
 }
 
+/* For a write that the program did not ask for, and so cannot be told of. `error` may be 0. */
+static void report_loss(Port *port, int error) {
+    if (!error)
+        return;
+    fprintf(stderr, "tally-scheme: cannot write %s: %s\n", port->path ? port->path : "the program's output",
+            strerror(error));
+    __atomic_store_n(&port->vm->lost_output, true, __ATOMIC_RELAXED);
+}
+
 static void close_file(Port *port) {
     if (port->fd > STDERR_FILENO)
         close(port->fd);
@@ -48,6 +58,7 @@ static void port_free(Port *port) {
     close_file(port);
     pthread_mutex_destroy(&port->lock);
     free(port->buffer.bytes);
+    free(port->path);
     free(port);
 }
 
@@ -59,7 +70,7 @@ static void finalize_port(tally_mutator *m, void *object, void *data) {
     if (port->next)
         port->next->link = port->link;
     pthread_mutex_unlock(&port->vm->ports_lock);
-    write_out(port);
+    report_loss(port, write_out(port));
     port_free(port);
 }
 
@@ -116,7 +127,9 @@ Value port_open(Thread *t, const char *path, unsigned flags) {
     }
     if (fd < 0)
         fail_file(t, "open", path, -fd);
-    return port_create(t, MORTAL, flags, fd);
+    Value object = port_create(t, MORTAL, flags, fd);
+    ((Port *)pointer_of(object))->path = memcpy(zeroed(strlen(path) + 1), path, strlen(path));
+    return object;
 }
 
 void port_close(Thread *t, Port *port) {
@@ -133,14 +146,12 @@ void ports_create(Thread *t) {
 }
 
 bool ports_finish(Vm *vm, bool free_them) {
-    bool ok = true;
     pthread_mutex_lock(&vm->ports_lock);
     for (Port *port = vm->ports, *next; port; port = next) {
         next = port->next;
         if (pthread_mutex_trylock(&port->lock))
             continue;
-        if (write_out(port) && port->fd == STDOUT_FILENO)
-            ok = false;
+        report_loss(port, write_out(port));
         pthread_mutex_unlock(&port->lock);
         if (free_them)
             port_free(port);
@@ -148,7 +159,7 @@ bool ports_finish(Vm *vm, bool free_them) {
     if (free_them)
         vm->ports = NULL;
     pthread_mutex_unlock(&vm->ports_lock);
-    return ok;
+    return !__atomic_load_n(&vm->lost_output, __ATOMIC_RELAXED);
 }
 
 bool port_fill(Thread *t, Port *port, size_t bytes) {
@@ -221,6 +232,6 @@ void port_flush_quietly(Thread *t, Value object) {
     if (t->held_lock)
         thread_unlock(t);
     thread_lock(t, &port->lock);
-    write_out_blocking(t, port);
+    report_loss(port, write_out_blocking(t, port));
     thread_unlock(t);
 }

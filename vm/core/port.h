@@ -19,13 +19,14 @@ typedef struct Port {
     bool flush_lines;
 
     Vm *vm;
+    char *path;                /* Of a file that the program opened, or NULL. */
     struct Port *next, **link; /* In vm->ports, so that the end of the program can flush them all. */
 } Port;
 
 _Noreturn void fail_file(Thread *t, const char *action, const char *what, int error);
 
 void ports_create(Thread *t);
-/* Flushes every port, and frees them if no thread is left. Returns false if standard output failed. */
+/* Flushes every port, and frees them if no thread is left. Returns false if any output was ever lost. */
 bool ports_finish(Vm *vm, bool free_them);
 
 Value port_create(Thread *t, Lifetime lifetime, unsigned flags, int fd);

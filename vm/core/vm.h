@@ -48,6 +48,7 @@ typedef struct Vm {
 
     pthread_mutex_t ports_lock;
     struct Port *ports;
+    bool lost_output; /* Atomic. A write failed where no error could be raised. */
 
     pthread_mutex_t lock; /* Guards the rest. */
     pthread_cond_t changed;
