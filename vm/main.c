@@ -154,14 +154,20 @@ int main(int argc, char **argv) {
         fprintf(stderr, "tally-scheme: cannot start a thread: %s\n", strerror(refusal));
         vm_stop(&vm, STATUS_FAILED);
     }
-    bool all_ended = vm_wait(&vm);
+    vm_await_stop(&vm);
+    ports_finish(&vm, false); /* So that a thread that is stuck holds back no output. */
+    bool all_ended = vm_await_threads(&vm);
     int status = vm.status;
     if (!ports_finish(&vm, all_ended) && !status)
         status = STATUS_FAILED;
     if (vm.print_statistics)
         print_statistics(&vm.statistics);
-    if (!all_ended) /* A thread is still attached, so the heap must stay. */
+    if (!all_ended) { /* A thread is still attached, so the heap must stay. */
+        fputs("tally-scheme: warning: a thread did not stop, so its output may be cut short, and any "
+              "TALLY_STATS file is not written\n",
+              stderr);
         _exit(status);
+    }
     vm_destroy(&vm);
     return status;
 }

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -162,11 +163,25 @@ bool ports_finish(Vm *vm, bool free_them) {
     return !__atomic_load_n(&vm->lost_output, __ATOMIC_RELAXED);
 }
 
+/* A safepoint. Does not return if the thread must stop, which a read that blocked could not notice. */
+static void await_input(Thread *t, int fd) {
+    struct pollfd file = {.fd = fd, .events = POLLIN};
+    for (bool ready = false; !ready;) {
+        tally_blocking_begin(t->m);
+        int count = poll(&file, 1, WAIT_SLICE_MS);
+        ready = count > 0 || (count < 0 && errno != EINTR);
+        tally_blocking_end(t->m);
+        if (thread_must_stop(t))
+            thread_poll(t);
+    }
+}
+
 bool port_fill(Thread *t, Port *port, size_t bytes) {
     Buffer *buffer = &port->buffer;
     while (buffer->length - port->position < bytes) {
         if (port->fd == NO_FILE)
             return false;
+        await_input(t, port->fd);
         char *unread = make_room(t, port, FILE_BUFFER_BYTES) - (buffer->length - port->position);
         buffer->length -= port->position;
         port->position = 0;

@@ -169,11 +169,16 @@ void vm_stop(Vm *vm, int status) {
     pthread_mutex_unlock(&vm->lock);
 }
 
-bool vm_wait(Vm *vm) {
-    enum { PATIENCE_SECONDS = 2 };
+void vm_await_stop(Vm *vm) {
     pthread_mutex_lock(&vm->lock);
     while (!vm->stopping && vm->threads)
         pthread_cond_wait(&vm->changed, &vm->lock);
+    pthread_mutex_unlock(&vm->lock);
+}
+
+bool vm_await_threads(Vm *vm) {
+    enum { PATIENCE_SECONDS = 2 };
+    pthread_mutex_lock(&vm->lock);
     struct timespec deadline;
     clock_gettime(CLOCK_REALTIME, &deadline);
     deadline.tv_sec += PATIENCE_SECONDS;

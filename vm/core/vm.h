@@ -17,6 +17,7 @@ enum {
     NESTING_LIMIT = 10000,      /* Of source, and of data that is read or written. */
     RECURSION_LIMIT = 12000000, /* Calls that have not returned. */
     WRITE_LIMIT_MIB = 256,      /* Of the text of a list or vector, which is made with no safepoint. */
+    WAIT_SLICE_MS = 50,         /* Between the looks of a waiting thread at whether it must stop. */
     C_STACK_BYTES = 32 << 20    /* Enough for NESTING_LIMIT, with sanitizers too. */
 };
 
@@ -181,7 +182,9 @@ void thread_unlock(Thread *t);
 double seconds_now(void);
 /* Asks every thread to stop. The first status given is the program's. */
 void vm_stop(Vm *vm, int status);
-/* Waits for the program to end. Returns false if some thread is stuck in a system call. */
-bool vm_wait(Vm *vm);
+/* Waits for the program to end. */
+void vm_await_stop(Vm *vm);
+/* Then waits a little for its threads. Returns false if one is stuck in a system call. */
+bool vm_await_threads(Vm *vm);
 
 #endif

@@ -76,7 +76,7 @@ PRIMITIVE("%wake", 2, 2) {
  * deadline came first. The word is rooted and never moves, so the kernel may watch it while we
  * are blocked. */
 PRIMITIVE("%wait", 3, 3) {
-    const double slice = 0.05; /* Seconds between looks at whether the thread must stop. */
+    const double slice = WAIT_SLICE_MS / 1e3;
     double deadline = args[2] == FALSE ? INFINITY : real_of(t, "timeout", args[2]);
     bool woken = false;
     tally_blocking_begin(t->m);
