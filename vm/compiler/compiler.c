@@ -2,6 +2,7 @@
 #include "compiler/syntax.h"
 #include "core/reader.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -95,6 +96,9 @@ static Value compile(Compiler *c) {
     Value thunk = known_value(c, start);
     for (int i = 0; i < c->pending.count; i++)
         compile_procedure(c, c->pending.items[i]);
+    if (c->options->dump_only && !c->has_dumped)
+        fprintf(stderr, "tally-scheme: warning: --dump-ir: no procedure named '%s' was compiled\n",
+                c->options->dump_only);
     return thunk;
 }
 

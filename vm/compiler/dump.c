@@ -54,6 +54,7 @@ void dump(Procedure *p, const char *stage, const char *pass) {
     if (!options->dump_ir ||
         (options->dump_only ? strcmp(options->dump_only, name) : !p->lambda->location.line))
         return;
+    p->c->has_dumped = true;
     Thread *t = p->c->t;
     Buffer *out = &t->text;
     out->length = 0;

@@ -94,6 +94,7 @@ typedef struct Scope {
 typedef struct Compiler {
     Thread *t;
     const CompileOptions *options;
+    bool has_dumped;
     Arena arena;
     Arena scratch; /* For one procedure. */
 

@@ -20,6 +20,8 @@ static Value fold(Thread *t, Op op, Value identity, const Value *args, size_t co
 }
 
 PRIMITIVE("+", 0, MANY) {
+    if (count == 1 && is_flonum(args[0])) /* To add 0 would lose the sign of -0.0. */
+        return args[0];
     return fold(t, OP_ADD, fixnum(0), args, count);
 }
 
@@ -173,8 +175,6 @@ PRIMITIVE("sqrt", 1, 1) {
 
 PRIMITIVE("expt", 2, 2) {
     Value base = args[0], result = fixnum(1);
-    if (args[1] == fixnum(0) && is_number(base))
-        return result;
     if (!is_fixnum(base) || !is_fixnum(args[1]) || (fixnum_of(args[1]) < 0 && fabs(real_arg(t, base)) > 1))
         return real_result(t, base, pow(real_arg(t, base), real_arg(t, args[1])));
     for (int64_t power = fixnum_of(args[1]); power; power /= 2) {

@@ -30,7 +30,8 @@ PRIMITIVE("command-line", 0, 0) {
 
 PRIMITIVE("emergency-exit", 0, 1) {
     Value status = count ? args[0] : TRUE;
-    vm_stop(t->vm, is_fixnum(status) ? (int)(fixnum_of(status) & 255) : status == FALSE);
+    int low_byte = is_fixnum(status) ? (int)(fixnum_of(status) & 255) : 0;
+    vm_stop(t->vm, low_byte ? low_byte : status != TRUE && status != fixnum(0));
     unwind(t, UNWIND_EXIT);
 }
 

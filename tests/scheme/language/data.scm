@@ -13,6 +13,7 @@
 (check (100 256 100.0 #f #f 0.5 255 -5) (map (lambda (a) (apply string->number a)) '(("100") ("100" 16) ("1e2") ("abc") ("-") ("1/2") ("#xff") ("#e-5.0"))))
 (check ("0.1" "100.0" "1.0e21" "1.5e-10" "-0.0" "123456.789" "+inf.0" "0.001") (map number->string '(.1 100. 1e21 1.5e-10 -0. 123456.789 +inf.0 .001)))
 (check ("-ff" 4611686018427387903 3.0 2.0) (list (number->string -255 16) (+ 4611686018427387902 1) (numerator 1.5) (denominator 1.5)))
+(check ("1.0" "1.0" "1" "-0.0" "-0.0") (map number->string (list (expt 0.0 0) (expt +nan.0 0) (expt 7 0) (+ -0.0) (* -0.0))))
 (check-error (+ 4611686018427387903 1))
 (check-error (- -4611686018427387904 1))
 (check-error (* 4294967296 4294967296))
