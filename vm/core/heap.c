@@ -31,15 +31,10 @@ static void print_warning(const tally_event *event, void *data) {
         fprintf(stderr, "tally-scheme: warning: %s\n", event->message);
 }
 
-static void near_limit(tally_mutator *m, uint64_t heap_bytes, void *vm) {
-    (void)heap_bytes;
-    reserve_renew(vm, m);
-}
-
 bool heap_create(Vm *vm, tally_error *error) {
     tally_config config = {
         .on_event = print_warning,
-        .on_near_limit = near_limit,
+        .on_near_limit = reserve_near_limit,
         .data = vm,
         .tags = {.tag_bits = 3,
                  .reference_tags = 1 << TAG_OBJECT | 1 << TAG_PAIR | 1 << TAG_FLONUM,

@@ -26,18 +26,34 @@ void reserve_prepare(Vm *vm) {
             vm->heap_limit = bytes_in(setting.value);
 }
 
-void reserve_renew(Vm *vm, tally_mutator *m) {
-    if (!vm->heap_limit || __atomic_load_n(&vm->reserve, __ATOMIC_RELAXED))
-        return;
-    size_t bytes = vm->heap_limit / 4 < RESERVE_BYTES ? vm->heap_limit / 4 : RESERVE_BYTES;
-    if (tally_stat(vm->heap, "heap_bytes") + 2 * bytes > vm->heap_limit) /* A handler may need the room. */
-        return;
+static bool is_missing(Vm *vm) {
+    return vm->heap_limit && !__atomic_load_n(&vm->reserve, __ATOMIC_RELAXED);
+}
+
+static size_t at_most_full_size(uint64_t bytes) {
+    return bytes < RESERVE_BYTES ? bytes : RESERVE_BYTES;
+}
+
+static void make(Vm *vm, tally_mutator *m, size_t bytes) {
     void *object = tally_alloc(m, vm->types[KIND_BYTEVECTOR], bytes);
     tally_handle *handle = object ? tally_handle_create(m, object) : NULL, *none = NULL;
     /* The release pairs with the acquire in reserve_drop. */
     if (handle &&
         !__atomic_compare_exchange_n(&vm->reserve, &none, handle, false, __ATOMIC_RELEASE, __ATOMIC_RELAXED))
         tally_handle_destroy(m, handle);
+}
+
+void reserve_renew(Vm *vm, tally_mutator *m) {
+    size_t bytes = at_most_full_size(vm->heap_limit / 4);
+    /* With less room than this, a handler may still be using what was dropped. */
+    if (is_missing(vm) && tally_stat(vm->heap, "heap_bytes") + 2 * bytes <= vm->heap_limit)
+        make(vm, m, bytes);
+}
+
+void reserve_near_limit(tally_mutator *m, uint64_t heap_bytes, void *data) {
+    Vm *vm = data;
+    if (is_missing(vm) && heap_bytes < vm->heap_limit)
+        make(vm, m, at_most_full_size((vm->heap_limit - heap_bytes) / 4 * 3));
 }
 
 bool reserve_drop(Vm *vm, tally_mutator *m) {

@@ -127,6 +127,8 @@ void report_pending_error(Thread *t);
 void reserve_prepare(Vm *vm);
 /* A safepoint. Makes the reserve, if there is none and the heap has room. */
 void reserve_renew(Vm *vm, tally_mutator *m);
+/* For on_near_limit, with the Vm as its data. It is the last chance, so it takes what fits. */
+void reserve_near_limit(tally_mutator *m, uint64_t heap_bytes, void *data);
 /* Returns false if there was none. */
 bool reserve_drop(Vm *vm, tally_mutator *m);
 
