@@ -9,6 +9,7 @@
 #include <stdlib.h>
 
 #define GLANCE_NS (MILLISECOND / 5)
+#define AMPLE_HEAP (64 * MIB) /* No scenario's least_heap counts for more. */
 #define LONGEST_NAP_NS (50 * MILLISECOND)
 
 /* ---- A worker's side --------------------------------------------------------------------------------- */
@@ -154,6 +155,19 @@ static void play(world *wd, uint64_t duration_ns) {
     free(lead);
 }
 
+static bool lacks_heap(const world *wd) {
+    uint32_t threads = wd->plan.threads;
+    uint64_t least = wd->scenario->least_heap.base + threads * wd->scenario->least_heap.per_thread;
+    least = least < AMPLE_HEAP ? least : AMPLE_HEAP;
+    if (world_setting(wd, "heap_limit") >= least)
+        return false;
+    current->verdict = SKIPPED;
+    snprintf(current->message, sizeof current->message,
+             "it needs a heap limit of at least %" PRIu64 "K for %u thread%s", least / KIB, threads,
+             threads == 1 ? "" : "s");
+    return true;
+}
+
 /* Whether the variables leave the scenario nothing fair to check. */
 static bool skip(const world *wd) {
     const char *reason = wd->scenario->unfit ? wd->scenario->unfit(wd) : NULL;
@@ -161,7 +175,7 @@ static bool skip(const world *wd) {
         current->verdict = SKIPPED;
         snprintf(current->message, sizeof current->message, "%s", reason);
     }
-    return reason;
+    return reason || lacks_heap(wd);
 }
 
 void rounds_run(const arguments *args, const scenario *s) {

@@ -62,6 +62,7 @@ static void end(worker *lead) {
 const scenario churn_scenario = {
     .name = "churn",
     .summary = "Short-lived threads, some of which exit without detaching",
+    .least_heap = {.base = MIB, .per_thread = 128 * KIB},
     .unit = "threads",
     .end = end,
     .moves = {move_invite, move_reattach},

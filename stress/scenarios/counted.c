@@ -43,6 +43,7 @@ static void adjust(plan *p) {
 const scenario counted_scenario = {
     .name = "counted",
     .summary = "Roots kept by tally_retain alone, in great numbers, and released by other threads",
+    .least_heap = {.base = MIB, .per_thread = 256 * KIB},
     .adjust = adjust,
     .begin = mail_begin,
     .end = mail_end,

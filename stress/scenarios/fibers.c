@@ -102,6 +102,7 @@ static void end(worker *lead) {
 const scenario fibers_scenario = {
     .name = "fibers",
     .summary = "Up to 10,000 fibers that move between threads, nest, and die while parked",
+    .least_heap = {.base = 9 * MIB, .per_thread = 448 * KIB},
     .unit = "switches",
     .adjust = adjust,
     .begin = begin,

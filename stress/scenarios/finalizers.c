@@ -99,6 +99,7 @@ static void begin(worker *lead) {
 const scenario finalizers_scenario = {
     .name = "finalizers",
     .summary = "Dead rings whose finalizers allocate, collect, and bring some of them back",
+    .least_heap = {.base = MIB, .per_thread = 256 * KIB},
     .unit = "finalizers",
     .begin = begin,
     .moves = {move_new, move_run, move_check_living, move_check_revived, BOARD_MOVES},

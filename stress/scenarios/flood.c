@@ -56,6 +56,7 @@ static const char *unfit(const world *wd) {
 const scenario flood_scenario = {
     .name = "flood",
     .summary = "Stores as fast as the threads can make them; the heap and the logs must level off",
+    .least_heap = {.per_thread = 32 * KIB},
     .adjust = adjust,
     .unfit = unfit,
     .begin = begin,

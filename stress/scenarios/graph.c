@@ -4,6 +4,7 @@
 const scenario graph_scenario = {
     .name = "graph",
     .summary = "Random surgery on a shared graph, checked against its shadow",
+    .least_heap = {.base = 768 * KIB, .per_thread = 256 * KIB},
     .moves = {SURGERY_MOVES},
 };
 
@@ -15,6 +16,7 @@ static void adjust_tagged(plan *p) {
 const scenario tagged_scenario = {
     .name = "tagged",
     .summary = "Tagged and NaN-boxed values, in objects of all sizes with slot maps and visitors",
+    .least_heap = {.base = 1536 * KIB, .per_thread = 288 * KIB},
     .adjust = adjust_tagged,
     .moves = {SURGERY_MOVES},
 };
@@ -41,6 +43,7 @@ static void move_litter(worker *w) {
 const scenario conservative_scenario = {
     .name = "conservative",
     .summary = "Objects held only by interior pointers on C stacks, among stale and wild words",
+    .least_heap = {.base = 768 * KIB, .per_thread = 256 * KIB},
     .adjust = adjust_conservative,
     .unfit = unfit_conservative,
     .moves = {SURGERY_MOVES, move_litter},

@@ -85,6 +85,7 @@ static void adjust(plan *p) {
 const scenario juggle_scenario = {
     .name = "juggle",
     .summary = "Tiny cycles whose only reference moves between roots, slots and threads in every epoch",
+    .least_heap = {.per_thread = 32 * KIB},
     .adjust = adjust,
     .moves = {move_knot, move_swap_with_board, move_swap_with_cargo, move_pass, move_turn, move_glance,
               move_renew},

@@ -82,6 +82,7 @@ static void begin(worker *lead) {
 const scenario marking_scenario = {
     .name = "marking",
     .summary = "References moved about one large live cycle while it is marked or tried",
+    .least_heap = {.base = 6656 * KIB, .per_thread = 192 * KIB},
     .adjust = adjust,
     .begin = begin,
     .moves = {move_swap_load, move_shift_load, move_renew_load, move_rewire, move_sprout, move_adopt},

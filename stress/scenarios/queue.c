@@ -99,6 +99,7 @@ static void begin_queue(worker *lead) {
 const scenario queue_scenario = {
     .name = "queue",
     .summary = "Producers and consumers, through slots, through handles, and through a C queue with retains",
+    .least_heap = {.base = MIB, .per_thread = 256 * KIB},
     .unit = "messages",
     .acyclic = true,
     .adjust = adjust_queue,

@@ -129,6 +129,7 @@ static void end(worker *lead) {
 const scenario race_scenario = {
     .name = "race",
     .summary = "Loads, stores, exchanges, compare-exchanges, copies and fills that race on the same slots",
+    .least_heap = {.base = 256 * KIB, .per_thread = 224 * KIB},
     .adjust = adjust,
     .begin = begin,
     .end = end,

@@ -20,6 +20,7 @@ static void move_new_ring(worker *w) {
 const scenario rings_scenario = {
     .name = "rings",
     .summary = "Doubly linked rings of 2 to 64 nodes, shared, entered at any member, and dropped",
+    .least_heap = {.base = 1280 * KIB, .per_thread = 96 * KIB},
     .unit = "rings",
     .moves = {move_new_ring, move_walk, BOARD_MOVES},
 };
@@ -78,6 +79,7 @@ static void adjust_regions(plan *p) {
 const scenario regions_scenario = {
     .name = "regions",
     .summary = "Stores that race against the merging and splitting of regions",
+    .least_heap = {.base = 768 * KIB, .per_thread = 64 * KIB},
     .adjust = adjust_regions,
     .moves = {move_new_cluster, move_bridge, move_sever, move_cross, move_walk, BOARD_MOVES},
 };

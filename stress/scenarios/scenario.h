@@ -10,6 +10,12 @@ struct scenario {
     bool acyclic;                /* It makes no cycles, so counts alone must free everything. */
     const char *awaited_warning; /* Warnings with this text in them are counted, and not printed. */
 
+    /* Under a lower heap limit, its hungrier plans run out of memory, so it is skipped. A thread costs its
+     * hand, and a block for each size of object that it makes. */
+    struct {
+        uint64_t base, per_thread;
+    } least_heap;
+
     void (*adjust)(plan *p);
     const char *(*unfit)(const world *wd); /* Why it cannot run under these settings, or NULL. */
 

@@ -51,6 +51,7 @@ static void begin(worker *lead) {
 const scenario stall_scenario = {
     .name = "stall",
     .summary = "A thread that never polls; the others must run on, and one warning must name it",
+    .least_heap = {.base = 512 * KIB, .per_thread = 576 * KIB},
     .unit = "stalls",
     .awaited_warning = LEAD_NAME,
     .adjust = adjust,

@@ -83,6 +83,7 @@ static void adjust(plan *p) {
 const scenario trees_scenario = {
     .name = "trees",
     .summary = "Binary trees, built from the top and from the bottom, with subtrees grafted between them",
+    .least_heap = {.base = 1536 * KIB, .per_thread = 224 * KIB},
     .unit = "trees",
     .acyclic = true,
     .adjust = adjust,

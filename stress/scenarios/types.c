@@ -123,6 +123,7 @@ static void end(worker *lead) {
 const scenario types_scenario = {
     .name = "types",
     .summary = "Acyclic types, immortal objects, and subtypes registered while the heap runs",
+    .least_heap = {.base = 512 * KIB, .per_thread = 64 * KIB},
     .begin = begin,
     .end = end,
     .roots = roots,

@@ -114,6 +114,7 @@ static void move_new_weak(worker *w) {
 const scenario weak_scenario = {
     .name = "weak",
     .summary = "Weak references read, and their targets brought back, while those targets are dying",
+    .least_heap = {.base = 1280 * KIB, .per_thread = 96 * KIB},
     .unit = "weak references",
     .moves = {move_new_target, move_new_weak, move_read, move_read, move_read_dying, move_load_target,
               BOARD_MOVES},
@@ -136,6 +137,7 @@ static void move_new_chain(worker *w) {
 const scenario ephemerons_scenario = {
     .name = "ephemerons",
     .summary = "Chains of ephemerons, with values that point at their keys, read while the keys are dying",
+    .least_heap = {.base = 1280 * KIB, .per_thread = 160 * KIB},
     .unit = "ephemerons",
     .moves = {move_new_target, move_new_chain, move_read, move_read, move_load_target, BOARD_MOVES},
 };
