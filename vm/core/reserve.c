@@ -1,8 +1,8 @@
 /* To raise an error and to run its handler takes memory, while the data that filled the heap may still be
- * live. So under a heap limit the VM holds one large object, and drops it when an allocation fails.
+ * live. So the VM holds one large object, and drops it when an allocation fails.
  *
- * It is made again at a poll, or as the heap nears its limit, since a program can fill the heap between two
- * polls. */
+ * It is made as the heap nears its limit, and from then on also at a poll. A small heap has no room for it by
+ * then, and so has it from the start. */
 #include "core/vm.h"
 
 #include <stdlib.h>
@@ -24,10 +24,12 @@ void reserve_prepare(Vm *vm) {
     for (size_t i = 0; tally_describe_setting(vm->heap, i, &setting); i++)
         if (!strcmp(setting.name, "heap_limit"))
             vm->heap_limit = bytes_in(setting.value);
+    vm->wants_reserve = vm->heap_limit && vm->heap_limit / 16 < RESERVE_BYTES;
 }
 
 static bool is_missing(Vm *vm) {
-    return vm->heap_limit && !__atomic_load_n(&vm->reserve, __ATOMIC_RELAXED);
+    return __atomic_load_n(&vm->wants_reserve, __ATOMIC_RELAXED) &&
+           !__atomic_load_n(&vm->reserve, __ATOMIC_RELAXED);
 }
 
 static size_t at_most_full_size(uint64_t bytes) {
@@ -52,12 +54,13 @@ void reserve_renew(Vm *vm, tally_mutator *m) {
 
 void reserve_near_limit(tally_mutator *m, uint64_t heap_bytes, void *data) {
     Vm *vm = data;
+    __atomic_store_n(&vm->wants_reserve, true, __ATOMIC_RELAXED);
     if (is_missing(vm) && heap_bytes < vm->heap_limit)
         make(vm, m, at_most_full_size((vm->heap_limit - heap_bytes) / 4 * 3));
 }
 
 bool reserve_drop(Vm *vm, tally_mutator *m) {
-    /* The acquire pairs with the release in reserve_renew. */
+    /* The acquire pairs with the release in make. */
     tally_handle *handle = __atomic_exchange_n(&vm->reserve, NULL, __ATOMIC_ACQUIRE);
     if (handle)
         tally_handle_destroy(m, handle);

@@ -42,6 +42,7 @@ typedef struct Vm {
     Instruction bottom[2]; /* What the lowest frame of every stack returns to. */
 
     uint64_t heap_limit;   /* 0 for none. Set with the heap. */
+    bool wants_reserve;    /* Atomic. */
     tally_handle *reserve; /* Or NULL. Any thread may exchange it atomically. See reserve.c. */
 
     pthread_mutex_t symbols_lock;
