@@ -182,9 +182,12 @@ INLINE bool is_scalar_value(int64_t c) {
     return c >= 0 && c <= 0x10FFFF && (c < 0xD800 || c > 0xDFFF);
 }
 
+/* Every NaN is written alike, so its sign must not tell it from another. */
 INLINE bool is_eqv(Value a, Value b) {
-    return a == b || (is_flonum(a) && is_flonum(b) &&
-                      !__builtin_memcmp((char *)a - TAG_FLONUM, (char *)b - TAG_FLONUM, sizeof(double)));
+    if (a == b || !is_flonum(a) || !is_flonum(b))
+        return a == b;
+    return !__builtin_memcmp((char *)a - TAG_FLONUM, (char *)b - TAG_FLONUM, sizeof(double)) ||
+           (__builtin_isnan(flonum_of(a)) && __builtin_isnan(flonum_of(b)));
 }
 
 #endif

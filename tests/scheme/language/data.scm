@@ -9,6 +9,7 @@
 (check (3 1.5 1024 0.25 1 8.0) (list (sqrt 9) (sqrt 2.25) (expt 2 10) (expt 2 -2) (expt 0 0) (expt 2.0 3)))
 (check (2 1) (call-with-values (lambda () (exact-integer-sqrt 5)) list))
 (check (#t #f #t #f #t) (list (< 1 2 3) (< 1 3 2) (= 1 1.0) (= +nan.0 +nan.0) (< 9007199254740992.0 9007199254740993)))
+(check (#t #t #f) (list (eqv? +nan.0 -nan.0) (equal? +nan.0 (- +inf.0 +inf.0)) (eqv? 0.0 -0.0)))
 (check (#t #f #t #t #f) (list (integer? 3.0) (exact-integer? 3.0) (odd? -3) (infinite? -inf.0) (rational? +nan.0)))
 (check (100 256 100.0 #f #f 0.5 255 -5) (map (lambda (a) (apply string->number a)) '(("100") ("100" 16) ("1e2") ("abc") ("-") ("1/2") ("#xff") ("#e-5.0"))))
 (check ("0.1" "100.0" "1.0e21" "1.5e-10" "-0.0" "123456.789" "+inf.0" "0.001") (map number->string '(.1 100. 1e21 1.5e-10 -0. 123456.789 +inf.0 .001)))
