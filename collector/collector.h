@@ -170,8 +170,7 @@ typedef struct tl_member {
     tl_object *object;
     union {
         int32_t outside; /* Its count when it was visited, less its recorded edges in. */
-        uint32_t next; /* Once it is black: in the list of those whose edges are still to follow. See groups.c
-                          too. */
+        uint32_t next;   /* Black: in the list of those whose edges are to follow. White: see groups.c. */
     };
     uint32_t first_edge;
     tl_anchor anchor;
@@ -270,8 +269,8 @@ typedef struct tl_pacing {
     uint64_t proven;              /* Live bytes that searches have lately found to be all in use. */
     uint64_t most_size;           /* See earning_size. 0: no bound. */
     uint64_t searched_size;       /* Live bytes when the last search began. */
-    uint64_t busy_pressure;       /* As of its last rise by a whole epoch's. */
-    uint64_t quiet_from;          /* The time of that, or when the last search has been rested from. */
+    uint64_t busy_pressure;       /* When it had last risen by a whole epoch's worth. */
+    uint64_t quiet_from;          /* The time of that, or the end of the rest after a search. */
     uint64_t last_seen;           /* Live bytes when a search last ended, or might have begun. */
     uint64_t search_pressure;     /* When the last search ended. */
     uint64_t rest_until;          /* No search for idleness alone begins before this time. */

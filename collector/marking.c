@@ -4,8 +4,8 @@
  *      roots, and from its handshake on publishes black objects, whose edges to older ones are logged.
  *   2. Trace from the roots and the holds. A grey object is black and pinned.
  *   3. Validate, and go back to 2 if that shaded anything. See NO WHITE REACHABLE.
- *   4. Clear weak references to white objects, and trace from those that have finalizers. A weak read sends
- * it back to 2, and if that keeps happening, it leaves all the weak references' targets to a trial.
+ *   4. Clear weak references to white objects, and trace from those that have finalizers. A weak read
+ *      sends it back to 2. If that keeps happening, it leaves the weak references' targets to a trial.
  *   5. Sweep: break each white object, and let the counts free it.
  *
  * Tracing also anchors each object to the edge by which it was reached, which empties the deletion queue. */
@@ -15,6 +15,7 @@
 #include "collector/search.h"
 #include "runtime/events.h"
 
+/* On weak references. Each that fails costs an epoch. */
 #define MOST_VERDICTS 3
 
 typedef struct edge {
