@@ -167,12 +167,12 @@ bool ports_finish(Vm *vm, bool free_them) {
 static void await_input(Thread *t, int fd) {
     struct pollfd file = {.fd = fd, .events = POLLIN};
     for (bool ready = false; !ready;) {
+        if (thread_must_stop(t))
+            thread_poll(t);
         tally_blocking_begin(t->m);
         int count = poll(&file, 1, WAIT_SLICE_MS);
         ready = count > 0 || (count < 0 && errno != EINTR);
         tally_blocking_end(t->m);
-        if (thread_must_stop(t))
-            thread_poll(t);
     }
 }
 

@@ -155,6 +155,21 @@ void thread_lock(Thread *t, pthread_mutex_t *lock) {
     t->held_lock = lock;
 }
 
+void thread_lock_or_stop(Thread *t, pthread_mutex_t *lock) {
+    for (int busy = pthread_mutex_trylock(lock); busy;) {
+        if (thread_must_stop(t))
+            thread_poll(t);
+        struct timespec deadline;
+        clock_gettime(CLOCK_REALTIME, &deadline);
+        long ns = deadline.tv_nsec + WAIT_SLICE_MS * 1000000L;
+        deadline = (struct timespec){deadline.tv_sec + ns / 1000000000, ns % 1000000000};
+        tally_blocking_begin(t->m);
+        busy = pthread_mutex_timedlock(lock, &deadline);
+        tally_blocking_end(t->m);
+    }
+    t->held_lock = lock;
+}
+
 void thread_unlock(Thread *t) {
     pthread_mutex_unlock(t->held_lock);
     t->held_lock = NULL;

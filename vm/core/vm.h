@@ -180,6 +180,8 @@ bool thread_must_stop(Thread *t);
 void thread_poll(Thread *t);
 /* A safepoint. Takes a lock that may be held for long. A thread holds at most one. */
 void thread_lock(Thread *t, pthread_mutex_t *lock);
+/* The same, but it does not return if the thread must stop while it waits. */
+void thread_lock_or_stop(Thread *t, pthread_mutex_t *lock);
 void thread_unlock(Thread *t);
 /* Since 1970. */
 double seconds_now(void);

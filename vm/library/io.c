@@ -25,7 +25,7 @@ static Value current_port(Thread *t, int number) {
 
 static Port *lock_port(Thread *t, Value object) {
     Port *port = pointer_of(object_arg(t, object, KIND_PORT));
-    thread_lock(t, &port->lock);
+    thread_lock_or_stop(t, &port->lock);
     return port;
 }
 
