@@ -188,6 +188,7 @@ typedef struct tl_member_loss {
 typedef struct tl_trial {
     tl_trial_phase phase;
     bool exhaustive; /* For ephemerons: it follows every edge. */
+    bool in_groups;  /* Its verdicts are. An ephemeron that a read brings back then keeps its value. */
     bool abandoned;  /* It grew too large. */
     TL_VECTOR(tl_member) members;
     TL_VECTOR(uint32_t) edges;        /* Member numbers, in the order of their sources. */

@@ -2,9 +2,8 @@
  * verdict on them all can be vetoed for ever, by a program that keeps reading a large weak table.
  *
  * The groups are the strongly connected components, found by Tarjan's method, of the recorded edges and of
- * one from each ephemeron's key to its value. Each comes before all that it leads to. So a weak read brings
- * back only members of its own group and later ones, and never one whose weak references are already cleared.
- */
+ * one from each black ephemeron's key to its value. Each comes before all that it leads to. So a weak read
+ * brings back the whole of its own group, perhaps later ones, and none whose weak references are cleared. */
 #include "collector/notes.h"
 #include "collector/search.h"
 
@@ -38,7 +37,7 @@ static uint32_t next_target(const tl_collector *c, visit *v) {
     while (trial->exhaustive && tl_header_of(member->object) & TL_NOTED &&
            (v->note = tl_notes_find(c, member->object, TL_NOTE_WEAK, v->note))) {
         const tl_member *ephemeron = tl_member_or_null(c, (tl_object *)tl_weak_of(v->note));
-        if (ephemeron && ephemeron->first_edge < tl_member_edges_end(trial, ephemeron))
+        if (ephemeron && ephemeron->black && ephemeron->first_edge < tl_member_edges_end(trial, ephemeron))
             return trial->edges.items[ephemeron->first_edge];
     }
     return NONE;

@@ -38,7 +38,7 @@ static size_t follow_with_ephemerons(tl_collector *c, const tl_member *member) {
             follow_edges(c, ephemeron);
     }
     const tl_member *key = tl_member_or_null(c, tl_weak_key(member->object, header));
-    return key && !key->black ? 0 : follow_edges(c, member);
+    return key && !key->black && !c->trial.in_groups ? 0 : follow_edges(c, member);
 }
 
 static size_t drain(tl_collector *c, size_t budget) {
@@ -127,6 +127,7 @@ static bool clear_weak_references(tl_collector *c) {
     uint32_t *numbers = tl_groups_sort(c, &count);
     if (!numbers)
         return false;
+    c->trial.in_groups = true;
     for (size_t start = 0, i = 0; i < count; i++) {
         if (!(numbers[i] & TL_ENDS_GROUP))
             continue;
@@ -134,6 +135,7 @@ static bool clear_weak_references(tl_collector *c) {
             continue;
         start = i + 1;
     }
+    c->trial.in_groups = false;
     tl_free(&c->heap->memory, numbers);
     return true;
 }

@@ -145,17 +145,21 @@ static void read_another(const char *point) {
         (void)tally_weak_get(stage.a.m, tally_load(&table[++commits * 77 % TABLE]));
 }
 
-/* The search begins as a trial or as a marking. The targets are apart, or hang from one dead array. */
+/* The search begins as a trial or as a marking. The targets are apart, or hang from one dead array, which
+ * may also hold an ephemeron from each back to itself. */
 START_TEST(steady_reads_of_a_weak_table_hold_up_no_collection) {
     stage_open((tally_config){.regions = TALLY_OFF});
     set(&stage.a, stage.hub, 0, table = stage_array(TABLE));
-    tally_slot *holder = stage.a.roots[0] = stage_array(TABLE);
+    tally_slot *holder = stage.a.roots[0] = stage_array(2 * (size_t)TABLE);
     set(&stage.a, stage.hub, 1, tally_weak_create(stage.a.m, holder));
     tally_store(stage.a.m, holder, holder, holder);
     for (size_t i = 0; i < TABLE; i++) {
         node *target = dead_cycle_with_weak_in(table, &table[i]);
         if (i && _i / 2)
             tally_store(stage.a.m, holder, &holder[i], target);
+        if (i && _i / 2 == 2)
+            tally_store(stage.a.m, holder, &holder[TABLE + i],
+                        tally_ephemeron_create(stage.a.m, target, holder));
     }
     stage.a.roots[0] = NULL;
     stage_settle();
@@ -256,6 +260,46 @@ START_TEST(in_any_dead_graph_no_cleared_object_can_be_reached) {
 }
 END_TEST
 
+static void read_holder_and_then_value(const char *point) {
+    if (strcmp(point, "commit"))
+        return;
+    if (!commits)
+        (void)tally_weak_get(stage.a.m, tally_load(&table[3]));
+    if (commits == commit_to_read_at)
+        stage.a.roots[0] = tally_weak_get(stage.a.m, tally_load(&table[0]));
+    if (commits++ == commit_to_read_at + 1 && stage.a.roots[0])
+        stage.a.roots[1] = tally_ephemeron_value(stage.a.m, (tally_weak *)get(stage.a.roots[0], 1));
+}
+
+/* Four dead cycles, in a random order: the holder of an ephemeron, its key, its value, and one more. */
+START_TEST(an_ephemeron_that_is_brought_back_gives_no_cleared_value) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    scheduler_seed((uint64_t)_i);
+    set(&stage.a, stage.hub, 0, table = stage_array(4));
+    tally_frame frame;
+    tally_roots_push(stage.a.m, &frame, (void **)graph, GRAPH);
+    for (size_t made = 0; made < 4;) {
+        size_t i = scheduler_below(4);
+        made += !graph[i];
+        graph[i] = graph[i] ? graph[i] : dead_cycle_with_weak_in(table, &table[i]);
+    }
+    set(&stage.a, graph[0], 1, tally_ephemeron_create(stage.a.m, graph[1], graph[2]));
+    tally_roots_pop(stage.a.m, &frame);
+    stage_settle();
+    commit_to_read_at = 1 + scheduler_below(3);
+    tl_test.yield = read_holder_and_then_value;
+    search_begin();
+    search_finish();
+    tl_test.yield = NULL;
+    stage_collect();
+    if (stage.a.roots[1])
+        ck_assert_ptr_eq(tally_weak_get(stage.a.m, tally_load(&table[2])), graph[2]);
+    stage.a.roots[0] = stage.a.roots[1] = NULL;
+    ck_assert_uint_eq(stage_collect(), 1 + 4);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("weak rules");
     TCase *tests = tcase_create("weak rules");
@@ -263,9 +307,10 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_read_that_races_the_condemning_keeps_its_target, 0, VARIANTS);
     tcase_add_loop_test(tests, a_read_overturns_an_open_verdict, 0, VARIANTS);
     tcase_add_loop_test(tests, a_read_after_the_verdict_gives_null, 0, VARIANTS);
-    tcase_add_loop_test(tests, steady_reads_of_a_weak_table_hold_up_no_collection, 0, 4);
+    tcase_add_loop_test(tests, steady_reads_of_a_weak_table_hold_up_no_collection, 0, 6);
     tcase_add_loop_test(tests, what_a_read_brings_back_has_kept_its_weak_references, 0, 12);
     tcase_add_loop_test(tests, in_any_dead_graph_no_cleared_object_can_be_reached, 0, 100);
+    tcase_add_loop_test(tests, an_ephemeron_that_is_brought_back_gives_no_cleared_value, 0, 24);
     suite_add_tcase(suite, tests);
     return suite;
 }
