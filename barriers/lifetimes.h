@@ -20,7 +20,7 @@ typedef struct tl_note {
     tl_object *object;
     tl_note_kind kind;
     bool has_value; /* It is an ephemeron whose value is a reference. */
-    bool chosen;    /* It is a finalizer that marking is about to queue. */
+    bool chosen;    /* Its object was white when marking last tried for a verdict. */
 } tl_note;
 
 typedef struct tl_finalizer_note {

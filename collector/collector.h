@@ -228,7 +228,6 @@ typedef struct tl_marking {
     bool overflowed; /* Some grey objects are not on it. */
     tl_cursor cursor;
     tl_walk walk;
-    tl_note *finalizers;
     size_t visits, bytes, dead;
     tl_living living;
     unsigned verdicts; /* That it has tried for, on weak references. */
@@ -241,13 +240,18 @@ typedef struct tl_search {
     uint64_t last_read; /* The last epoch that had begun when it read a slot. */
     unsigned rounds;    /* Of validation. */
     uint64_t began;
-    size_t slots; /* That it has read. */
+    size_t slots;        /* That it has read. */
+    tl_note *finalizers; /* Staged, and not yet released. */
 } tl_search;
 
 typedef struct tl_notes {
-    tl_note **buckets;
-    unsigned bits;
+    tl_note **buckets, **old;
+    unsigned bits, old_bits;
+    size_t unmoved; /* This many of the old buckets, from the first, are still in use. */
+    unsigned insertions;
     size_t count, ephemerons;
+    size_t walked;       /* Buckets. */
+    uint64_t *shortlist; /* A bit for each bucket. */
     uint64_t round;
 } tl_notes;
 

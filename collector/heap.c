@@ -51,7 +51,7 @@ static void stop_collector(tl_collector *c) {
 
 static void destroy_collector(tl_collector *c) {
     tl_memory *memory = &c->heap->memory;
-    tl_finalizers_ready(c->heap, c->marking.finalizers);
+    tl_finalizers_ready(c->heap, c->search.finalizers);
     tl_fork_postpone();
     tl_topology_destroy(c->heap, c->heap->pace->topology);
     tl_fork_allow();

@@ -194,6 +194,7 @@ void tl_marking_begin(tl_collector *c) {
     c->search = (tl_search){.began = tl_now()};
     c->marking.phase = TL_MARKING_ASKED;
     c->marking.visits = c->marking.bytes = c->marking.dead = c->marking.verdicts = 0;
+    tl_notes_rewind(c);
     tl_pacing_search_begins(c);
 }
 
@@ -232,8 +233,8 @@ static size_t shade_holds(tl_collector *c) {
     return c->holds.capacity + 1;
 }
 
-static bool is_to_white(const tl_collector *c, const tl_note *note, tl_note_kind kind) {
-    return note->kind == kind && tl_is_white(c, tl_header_of(note->object));
+static bool is_in_doubt(const tl_collector *c, const tl_note *note) {
+    return note->kind != TL_NOTE_CHARGE && tl_is_white(c, tl_header_of(note->object));
 }
 
 /* A trial frees nothing whose count is too high. */
@@ -242,7 +243,8 @@ static bool can_leave_to_trial(const tl_collector *c) {
 }
 
 static void condemn(tl_collector *c, tl_note *note, void *context) {
-    if (!is_to_white(c, note, TL_NOTE_WEAK))
+    note->chosen = is_in_doubt(c, note);
+    if (!note->chosen || note->kind != TL_NOTE_WEAK)
         return;
     bool leaves = c->marking.verdicts > MOST_VERDICTS && can_leave_to_trial(c);
     c->marking.left_some |= leaves;
@@ -252,38 +254,33 @@ static void condemn(tl_collector *c, tl_note *note, void *context) {
     }
 }
 
-static void clear(tl_collector *c, tl_note *note, void *context) {
+/* Staging a finalizer shades its object, so the colour no longer tells of the object's other notes. */
+static void carry_out(tl_collector *c, tl_note *note, void *context) {
     (void)context;
-    if (is_to_white(c, note, TL_NOTE_WEAK))
+    if (note->chosen && note->kind == TL_NOTE_WEAK)
         tl_weak_clear(c, note);
+    else if (note->chosen)
+        tl_finalizer_stage(c, note, &c->search.finalizers);
 }
 
-/* Staging one would shade its object, and hide the others that the object has. */
-static void choose_finalizer(tl_collector *c, tl_note *note, void *context) {
-    (void)context;
-    note->chosen = is_to_white(c, note, TL_NOTE_FINALIZER);
-}
-
-static void stage_finalizer(tl_collector *c, tl_note *note, void *context) {
-    (void)context;
-    if (note->chosen)
-        tl_finalizer_stage(c, note, &c->marking.finalizers);
-}
-
+/* A verdict is one step, so slices first find the notes that it has to visit. No other can come into doubt
+ * meanwhile: an object that is not white stays so, and one that gains a note is shaded. */
 static size_t decide(tl_collector *c) {
+    size_t work = 1 + tl_notes_shortlist(c, is_in_doubt);
+    if (!tl_notes_walked(c))
+        return work;
     bool unread = true;
     c->marking.verdicts++;
     tl_weak_open(c);
-    tl_notes_each(c, condemn, &unread);
+    work += tl_notes_each_listed(c, condemn, &unread);
     if (unread && tl_weak_commit(c)) {
         c->marking.living =
             (tl_living){c->marking.visits, tl_search_cost(c, c->marking.visits), c->marking.bytes};
-        tl_notes_each(c, clear, NULL);
-        tl_notes_each(c, choose_finalizer, NULL);
-        tl_notes_each(c, stage_finalizer, NULL);
+        work += tl_notes_each_listed(c, carry_out, NULL);
+        tl_notes_rewind(c);
         c->marking.phase = TL_MARKING_SPARE;
     }
-    return c->notes.count + 1;
+    return work;
 }
 
 static void sweep(tl_object *object, tl_header header, void *context) {
@@ -317,14 +314,14 @@ size_t tl_marking_step(tl_collector *c) {
     if (tl_marking_has_grey(c))
         return trace(c);
     if (marking->phase == TL_MARKING_SWEEP) {
+        if (c->search.finalizers)
+            return tl_finalizers_release(c, &c->search.finalizers, TL_SLICE);
         if (!tl_walk_slice(c->heap->space, &marking->walk, TL_SLICE, sweep, c))
             end(c);
         return TL_SLICE;
     }
     if (marking->phase == TL_MARKING_TRACE)
         return decide(c);
-    tl_finalizers_ready(c->heap, marking->finalizers);
-    marking->finalizers = NULL;
     marking->phase = TL_MARKING_SWEEP;
     c->search.shading = false;
     tl_walk_begin(c->heap->space, &marking->walk);

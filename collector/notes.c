@@ -1,89 +1,9 @@
-/* The notes are chained through themselves, so attaching one cannot fail. */
+/* What each kind of note does when it is attached, and when its object dies. */
 #include "collector/notes.h"
 
 #include "collector/counts.h"
 
-#define FIRST_BITS 6
-
-static void chain(tl_notes *notes, tl_note *note) {
-    tl_note **bucket = &notes->buckets[tl_hash(note->object, notes->bits)];
-    note->next = *bucket;
-    note->back = bucket;
-    if (note->next)
-        note->next->back = &note->next;
-    *bucket = note;
-}
-
-static void detach(tl_collector *c, tl_note *note) {
-    *note->back = note->next;
-    if (note->next)
-        note->next->back = note->back;
-    note->back = NULL;
-    c->notes.count--;
-    c->notes.ephemerons -= note->has_value;
-}
-
-static bool resize(tl_collector *c, unsigned bits) {
-    tl_notes *notes = &c->notes;
-    tl_note **old = notes->buckets, **buckets = tl_zeroed(&c->heap->memory, sizeof(void *) << bits);
-    if (!buckets)
-        return false;
-    size_t old_count = old ? TL_BIT(notes->bits) : 0;
-    notes->buckets = buckets;
-    notes->bits = bits;
-    for (size_t i = 0; i < old_count; i++) {
-        for (tl_note *note = old[i], *next; note; note = next) {
-            next = note->next;
-            chain(notes, note);
-        }
-    }
-    tl_free(&c->heap->memory, (void *)old);
-    return true;
-}
-
-bool tl_notes_init(tl_collector *c) {
-    return resize(c, FIRST_BITS);
-}
-
-void tl_notes_shrink(tl_collector *c) {
-    unsigned bits = FIRST_BITS;
-    while (TL_BIT(bits) < 2 * c->notes.count)
-        bits++;
-    if (bits < c->notes.bits)
-        (void)resize(c, bits);
-}
-
-void tl_notes_each(tl_collector *c, void (*visit)(tl_collector *c, tl_note *note, void *context),
-                   void *context) {
-    for (size_t i = 0; c->notes.count && i < TL_BIT(c->notes.bits); i++) {
-        for (tl_note *note = c->notes.buckets[i], *next; note; note = next) {
-            next = note->next;
-            visit(c, note, context);
-        }
-    }
-}
-
-static void discard(tl_collector *c, tl_note *note, void *context) {
-    (void)context;
-    if (note->kind != TL_NOTE_WEAK)
-        tl_free(&c->heap->memory, note);
-}
-
-void tl_notes_destroy(tl_collector *c) {
-    tl_notes_each(c, discard, NULL);
-    tl_free(&c->heap->memory, (void *)c->notes.buckets);
-}
-
-static tl_note *find_from(tl_note *note, const tl_object *object, tl_note_kind kind) {
-    while (note && (note->object != object || note->kind != kind))
-        note = note->next;
-    return note;
-}
-
-tl_note *tl_notes_find(const tl_collector *c, const tl_object *object, tl_note_kind kind,
-                       const tl_note *after) {
-    return find_from(after ? after->next : c->notes.buckets[tl_hash(object, c->notes.bits)], object, kind);
-}
+#define WORK_PER_RELEASE 4
 
 static void flag(tl_collector *c, tl_object *object) {
     tl_header header = tl_header_of(object);
@@ -112,19 +32,15 @@ static bool add_charge(tl_collector *c, const tl_object *object, tl_charge_note 
 }
 
 void tl_notes_attach(tl_collector *c, tl_object *object, tl_note *note) {
-    tl_notes *notes = &c->notes;
     if (note->kind == TL_NOTE_CHARGE && !add_charge(c, object, (tl_charge_note *)note))
         return;
     if (note->kind == TL_NOTE_WEAK) {
         flag(c, (tl_object *)tl_weak_of(note));
         note->has_value = tl_slot_object(&c->tags, &tl_weak_of(note)->value);
-        notes->ephemerons += note->has_value;
     }
     flag(c, object);
     note->object = object;
-    chain(notes, note);
-    if (++notes->count > TL_BIT(notes->bits))
-        (void)resize(c, notes->bits + 1);
+    tl_notes_insert(c, note);
 }
 
 void tl_weak_open(tl_collector *c) {
@@ -154,7 +70,7 @@ void tl_weak_clear(tl_collector *c, tl_note *note) {
     tl_object *self = (tl_object *)weak, *value = tl_slot_object(&c->tags, &weak->value);
     TL_YIELD("clear");
     TL_RELEASE(weak->state, TL_WEAK_CLEARED); /* Pairs with stamp. */
-    detach(c, note);
+    tl_notes_remove(c, note);
     TL_BUMP(c, weak_cleared, 1);
     if (value) {
         TL_WRITE(weak->value.private_word, NULL);
@@ -178,10 +94,21 @@ void tl_weak_clear_all(tl_collector *c, const tl_object *object) {
 }
 
 void tl_finalizer_stage(tl_collector *c, tl_note *note, tl_note **list) {
-    detach(c, note);
+    tl_notes_remove(c, note);
     note->next = *list;
     *list = note;
-    tl_hold(c, note->object, 1);
+    tl_hold_unrecorded(c, note->object);
+}
+
+size_t tl_finalizers_release(tl_collector *c, tl_note **list, size_t budget) {
+    tl_note *released = *list, **end = &released;
+    size_t work = 0;
+    for (; *end && work < budget; end = &(*end)->next, work += WORK_PER_RELEASE)
+        tl_hold_record(c, (*end)->object);
+    *list = *end;
+    *end = NULL;
+    tl_finalizers_ready(c->heap, released);
+    return work;
 }
 
 bool tl_finalizers_stage_all(tl_collector *c, const tl_object *object, tl_note **list) {
@@ -243,16 +170,16 @@ tl_fate tl_notes_settle(tl_collector *c, tl_object *object) {
     if (tl_finalizers_stage_all(c, object, &finalizers)) {
         if (tl_header_type(tl_header_of(object)) != TL_TYPE_WEAK)
             stage_dependents(c, object, &finalizers);
-        tl_finalizers_ready(c->heap, finalizers);
+        tl_finalizers_release(c, &finalizers, SIZE_MAX);
         return TL_FATE_HELD;
     }
     tl_note *charge = tl_notes_find(c, object, TL_NOTE_CHARGE, NULL);
     if (charge) {
         set_charge(c, (tl_charge_note *)charge, 0);
-        detach(c, charge);
+        tl_notes_remove(c, charge);
         tl_free(&c->heap->memory, charge);
     }
     if (tl_weak_key(object, tl_header_of(object)))
-        detach(c, &((tally_weak *)object)->note);
+        tl_notes_remove(c, &((tally_weak *)object)->note);
     return TL_FATE_DEAD;
 }

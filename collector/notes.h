@@ -2,20 +2,9 @@
 #ifndef TL_NOTES_H
 #define TL_NOTES_H
 
-#include "collector/collector.h"
+#include "collector/note_table.h"
 
-bool tl_notes_init(tl_collector *c);
-void tl_notes_destroy(tl_collector *c);
-void tl_notes_shrink(tl_collector *c);
 void tl_notes_attach(tl_collector *c, tl_object *object, tl_note *note);
-
-/* The object's first note of a kind, or the one after `after`. */
-tl_note *tl_notes_find(const tl_collector *c, const tl_object *object, tl_note_kind kind,
-                       const tl_note *after);
-
-/* Visits every note. The visitor may detach the note that it is given, and no other. */
-void tl_notes_each(tl_collector *c, void (*visit)(tl_collector *c, tl_note *note, void *context),
-                   void *context);
 
 TL_INLINE tally_weak *tl_weak_of(tl_note *note) {
     return TL_CONTAINER(note, tally_weak, note);
@@ -40,9 +29,12 @@ void tl_weak_clear(tl_collector *c, tl_note *note);
 bool tl_weak_condemn_all(tl_collector *c, const tl_object *object, uint64_t epoch);
 void tl_weak_clear_all(tl_collector *c, const tl_object *object);
 
-/* Moves a finalizer to a list for tl_finalizers_ready, and holds its object. */
+/* Moves a finalizer to a list, and holds its object. */
 void tl_finalizer_stage(tl_collector *c, tl_note *note, tl_note **list);
 bool tl_finalizers_stage_all(tl_collector *c, const tl_object *object, tl_note **list);
+
+/* Gives some of such a list to the mutators, and returns the work done. */
+size_t tl_finalizers_release(tl_collector *c, tl_note **list, size_t budget);
 
 typedef enum tl_fate {
     TL_FATE_UNKNOWN, /* A weak read may have brought it back. The next epochs will tell. */

@@ -106,8 +106,7 @@ void tl_trial_begin(tl_collector *c, size_t limit) {
         tl_walk_begin(c->heap->space, &trial->walk);
     TL_BUMP(c, trials, 1);
     tl_suspects_take_large(c, visit_suspect, c);
-    if (trial->exhaustive)
-        tl_notes_each(c, visit_key, NULL);
+    tl_notes_rewind(c);
 }
 
 static void enter(tl_trial *trial, tl_trial_phase phase) {
@@ -123,6 +122,8 @@ static size_t gather(tl_collector *c) {
         trial->walks = tl_walk_slice(c->heap->space, &trial->walk, TL_SLICE, visit_if_suspect, c);
         return TL_SLICE;
     }
+    if (trial->exhaustive && !trial->abandoned && !tl_notes_walked(c))
+        return tl_notes_walk(c, visit_key, NULL);
     size_t work = 1;
     while (trial->blocks && work < TL_SLICE)
         work += tl_suspects_take_block(&trial->blocks, visit_suspect, c);
@@ -283,6 +284,8 @@ static void end(tl_collector *c) {
 
 static size_t finish(tl_collector *c) {
     tl_trial *trial = &c->trial;
+    if (c->search.finalizers)
+        return tl_finalizers_release(c, &c->search.finalizers, TL_SLICE);
     size_t stop = tl_min(trial->members.count, trial->next + TL_SLICE / 4);
     for (; trial->next < stop; trial->next++) {
         if (trial->next + TL_AHEAD < trial->members.count)

@@ -143,17 +143,16 @@ static bool clear_weak_references(tl_collector *c) {
 /* All that a finalizer can reach must stay whole. */
 static void spare_finalizable(tl_collector *c) {
     tl_trial *trial = &c->trial;
-    tl_note *finalizers = NULL;
     for (tl_member *member = trial->members.items; member < trial->members.items + trial->members.count;
          member++) {
         member->spared = !member->black;
-        if (tl_is_white_and_noted(member) && tl_finalizers_stage_all(c, member->object, &finalizers)) {
+        if (tl_is_white_and_noted(member) &&
+            tl_finalizers_stage_all(c, member->object, &c->search.finalizers)) {
             member->anchor = TL_ANCHOR_HELD;
             blacken(trial, member, TL_ANCHOR_HELD);
         }
     }
     drain(c, SIZE_MAX);
-    tl_finalizers_ready(c->heap, finalizers);
 }
 
 /* An anchor that was chosen from a recorded edge is no good if that edge has gone since. */
