@@ -11,6 +11,8 @@ bool heap_create(Vm *vm, tally_error *error);
 typedef enum Lifetime { MORTAL, IMMORTAL } Lifetime;
 
 INLINE void *allocate(Thread *t, Lifetime lifetime, Kind kind, size_t bytes) {
+    if (UNLIKELY(bytes > RESERVE_LEAST_LEAP))
+        reserve_before(t->vm, t->m, bytes);
     tally_type type = t->vm->types[kind];
     void *object =
         lifetime == MORTAL ? tally_alloc(t->m, type, bytes) : tally_alloc_immortal(t->m, type, bytes);

@@ -1,8 +1,8 @@
 /* To raise an error and to run its handler takes memory, while the data that filled the heap may still be
  * live. So the VM holds one large object, and drops it when an allocation fails.
  *
- * It is made as the heap nears its limit, and from then on also at a poll. A small heap has no room for it by
- * then, and so has it from the start. */
+ * It is made as the heap nears its limit, or before an object so large that it could leap to the limit, and
+ * from then on also at a poll. A small heap has no room for it by then, and so has it from the start. */
 #include "core/vm.h"
 
 #include <stdlib.h>
@@ -50,6 +50,14 @@ void reserve_renew(Vm *vm, tally_mutator *m) {
     /* With less room than this, a handler may still be using what was dropped. */
     if (is_missing(vm) && tally_stat(vm->heap, "heap_bytes") + 2 * bytes <= vm->heap_limit)
         make(vm, m, bytes);
+}
+
+void reserve_before(Vm *vm, tally_mutator *m, size_t bytes) {
+    /* A smaller one leaves on_near_limit at least half of the heap's last eighth. */
+    if (!vm->heap_limit || bytes <= vm->heap_limit / 16)
+        return;
+    __atomic_store_n(&vm->wants_reserve, true, __ATOMIC_RELAXED);
+    reserve_renew(vm, m);
 }
 
 void reserve_near_limit(tally_mutator *m, uint64_t heap_bytes, void *data) {

@@ -128,6 +128,9 @@ void report_pending_error(Thread *t);
 void reserve_prepare(Vm *vm);
 /* A safepoint. Makes the reserve, if there is none and the heap has room. */
 void reserve_renew(Vm *vm, tally_mutator *m);
+/* A safepoint. For an allocation of over RESERVE_LEAST_LEAP bytes, which may leave no room for a reserve. */
+enum { RESERVE_LEAST_LEAP = 65536 };
+void reserve_before(Vm *vm, tally_mutator *m, size_t bytes);
 /* For on_near_limit, with the Vm as its data. It is the last chance, so it takes what fits. */
 void reserve_near_limit(tally_mutator *m, uint64_t heap_bytes, void *data);
 /* Returns false if there was none. */
