@@ -78,7 +78,8 @@ static void finalize_port(tally_mutator *m, void *object, void *data) {
 Value port_create(Thread *t, Lifetime lifetime, unsigned flags, int fd) {
     Vm *vm = t->vm;
     tally_finalizers_run(t->m, 16); /* Each new port pays for several dead ones. */
-    Port *port = zeroed(sizeof *port);
+    Foreign *object = make_foreign(t, lifetime, KIND_PORT, NULL);
+    Port *port = object->pointer = zeroed(sizeof *port);
     *port = (Port){.flags = flags | PORT_OPEN, .fd = fd, .line = 1, .vm = vm, .link = &vm->ports};
     pthread_mutex_init(&port->lock, NULL);
     pthread_mutex_lock(&vm->ports_lock);
@@ -88,7 +89,6 @@ Value port_create(Thread *t, Lifetime lifetime, unsigned flags, int fd) {
     vm->ports = port;
     pthread_mutex_unlock(&vm->ports_lock);
 
-    Value object = make_foreign(t, lifetime, KIND_PORT, port);
     if (lifetime == MORTAL &&
         !(tally_finalizer_add(t->m, object, finalize_port, port) && tally_charge(t->m, object, sizeof *port)))
         fail_memory(t);
@@ -120,6 +120,10 @@ static int open_blocking(Thread *t, const char *path, unsigned flags) {
 }
 
 Value port_open(Thread *t, const char *path, unsigned flags) {
+    /* The object comes first, or a full heap would leave the file open with nothing to close it. */
+    Value object = port_create(t, MORTAL, flags, NO_FILE);
+    tally_frame frame;
+    tally_roots_push(t->m, &frame, &object, 1);
     int fd = open_blocking(t, path, flags);
     if (fd == -EMFILE) { /* Dead ports may be holding the descriptors. */
         tally_collect(t->m);
@@ -128,8 +132,12 @@ Value port_open(Thread *t, const char *path, unsigned flags) {
     }
     if (fd < 0)
         fail_file(t, "open", path, -fd);
-    Value object = port_create(t, MORTAL, flags, fd);
-    ((Port *)pointer_of(object))->path = memcpy(zeroed(strlen(path) + 1), path, strlen(path));
+    Port *port = pointer_of(object);
+    thread_lock(t, &port->lock); /* ports_finish can see it already. */
+    port->fd = fd;
+    port->path = memcpy(zeroed(strlen(path) + 1), path, strlen(path));
+    thread_unlock(t);
+    tally_roots_pop(t->m, &frame);
     return object;
 }
 
