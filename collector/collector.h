@@ -178,6 +178,7 @@ typedef struct tl_member {
     bool claimed : 1; /* Its strong edge comes from a member. */
     bool spared : 1;  /* Only a finalizer can keep it. */
     bool requeue : 1; /* It is a suspect again if it survives. */
+    bool adrift : 1;  /* There was no memory to say which edge it lost, so that may be any anchor's. */
 } tl_member;
 
 typedef struct tl_member_loss {

@@ -214,11 +214,15 @@ void tl_trial_lose_edge(tl_collector *c, tl_header member, tl_anchor key) {
     /* The verdict may yet choose this edge, which it recorded, as the member's anchor. */
     tl_member_loss loss = {tl_header_anchor(member), key};
     if (c->trial.phase != TL_TRIAL_FINISH && !TL_PUSH(&c->heap->memory, c->trial.losses, loss))
-        tl_member_of(c, member)->requeue = true;
+        tl_member_of(c, member)->adrift = true;
 }
 
-static void finish_member(tl_collector *c, const tl_member *member) {
+static void finish_member(tl_collector *c, tl_member *member) {
     tl_trial *trial = &c->trial;
+    if (TL_UNLIKELY(member->adrift) && !tl_is_rooted(member->anchor)) {
+        member->anchor = TL_ANCHOR_LOST;
+        member->requeue = true;
+    }
     tl_object *object = member->object;
     tl_header header = tl_header_with_anchor(tl_header_of(object) & ~TL_MEMBER, member->anchor);
     bool dead = !member->black && !trial->abandoned;

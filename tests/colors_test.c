@@ -378,6 +378,45 @@ START_TEST(visits_grow_in_step_with_dead_cycles) {
 }
 END_TEST
 
+static bool has_no_memory(const char *what) {
+    return !strcmp(what, "memory");
+}
+
+/* The trial hangs the cycle from an edge that goes before the verdict. If that anchor stayed, the hub's edge
+ * would confirm it in the next trial, and the loss of that one would make no suspect. */
+START_TEST(a_trial_gives_up_a_lost_anchor_even_with_no_memory) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    node *holder = stage.a.roots[0] = stage_node(), *cycle = stage_node();
+    set(&stage.a, cycle, 0, cycle);
+    set(&stage.a, holder, 0, cycle);
+    set(&stage.a, stage.hub, 0, holder);
+    stage.a.roots[0] = NULL;
+    stage_settle();
+    node *other = stage_node();
+    set(&stage.a, stage.hub, 1, other);
+    set(&stage.a, other, 0, holder);
+    set(&stage.a, other, 1, cycle);
+    set(&stage.a, stage.hub, 0, NULL);
+    stage_settle();
+
+    search_begin();
+    search_advance();
+    set(&stage.a, holder, 0, NULL);
+    run_epochs(1);
+    tl_test.fault = _i ? has_no_memory : NULL;
+    run_epochs(1);
+    tl_test.fault = NULL;
+    search_finish();
+    ck_assert(!stage.c->lossy);
+
+    search_begin();
+    search_finish();
+    set(&stage.a, other, 1, NULL);
+    ck_assert_uint_eq(stage_collect(), 2);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("colors");
     TCase *tests = tcase_create("colors"), *large = tcase_create("large");
@@ -394,6 +433,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, storing_what_a_slot_holds_logs_nothing, 0, 2);
     tcase_add_loop_test(tests, an_anchor_that_names_a_dead_object_is_not_moved, 0, 4);
     tcase_add_test(tests, nor_is_one_that_a_trial_has_counted_on_losing);
+    tcase_add_loop_test(tests, a_trial_gives_up_a_lost_anchor_even_with_no_memory, 0, 2);
     tcase_add_test(tests, sources_are_left_unkept_once_nothing_is_interposed);
     tcase_set_tags(large, "heavy");
     tcase_add_loop_test(large, a_big_table_that_keeps_changing_is_seldom_tried, 0, 2);
