@@ -102,7 +102,8 @@ static tl_member *member_in(const tl_trial *trial, group g, size_t i) {
     return &trial->members.items[g.numbers ? g.numbers[i] & ~TL_ENDS_GROUP : i];
 }
 
-/* Returns false if a weak read has brought some white member back, with all that it reaches. */
+/* Returns false if a weak read has vetoed the verdict, or brought some white member back with all that it
+ * reaches. */
 static bool clear_group(tl_collector *c, group g) {
     tl_trial *trial = &c->trial;
     tl_weak_open(c);
@@ -119,6 +120,18 @@ static bool clear_group(tl_collector *c, group g) {
     return true;
 }
 
+/* The read that vetoed may not have left its stamp yet. Another verdict would condemn the reference again, so
+ * that the stamp fails and the read vetoes again, and the two could go on for ever. */
+static void bring_back(tl_collector *c, group g) {
+    for (size_t i = 0; i < g.count; i++) {
+        tl_member *member = member_in(&c->trial, g, i);
+        if (!member->black) {
+            reprieve(&c->trial, member);
+            drain(c, SIZE_MAX);
+        }
+    }
+}
+
 /* Returns false if it must be tried again. */
 static bool clear_weak_references(tl_collector *c) {
     if (clear_group(c, (group){NULL, c->trial.members.count}))
@@ -131,8 +144,9 @@ static bool clear_weak_references(tl_collector *c) {
     for (size_t start = 0, i = 0; i < count; i++) {
         if (!(numbers[i] & TL_ENDS_GROUP))
             continue;
-        while (!clear_group(c, (group){numbers + start, i + 1 - start}))
-            continue;
+        group g = {numbers + start, i + 1 - start};
+        if (!clear_group(c, g))
+            bring_back(c, g);
         start = i + 1;
     }
     c->trial.in_groups = false;

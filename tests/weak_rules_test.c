@@ -3,6 +3,9 @@
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 
+#include <pthread.h>
+#include <semaphore.h>
+
 typedef enum rung { BY_COUNT, BY_TRIAL, BY_MARKING } rung;
 
 static rung dies;
@@ -300,6 +303,58 @@ START_TEST(an_ephemeron_that_is_brought_back_gives_no_cleared_value) {
 }
 END_TEST
 
+/* A reader and the collector take turns, so only one of them runs at a time. */
+static sem_t reader_turn, collector_turn;
+static bool has_read;
+
+static void hand_over(sem_t *theirs, sem_t *mine) {
+    sem_post(theirs);
+    sem_wait(mine);
+}
+
+static void *read_in_turns(void *unused) {
+    sem_wait(&reader_turn);
+    stage.b.roots[0] = tally_weak_get(stage.b.m, weak_in(0));
+    has_read = true;
+    sem_post(&collector_turn);
+    return unused;
+}
+
+static void veto_but_do_not_stamp(const char *point) {
+    if (!strcmp(point, "stamp"))
+        hand_over(&collector_turn, &reader_turn);
+    else if (!strcmp(point, "commit") && ++commits < 1000 && !has_read)
+        hand_over(&reader_turn, &collector_turn);
+}
+
+/* Each new verdict would condemn the reference again, so that the stamp fails and the reader vetoes again. */
+START_TEST(a_read_that_is_always_late_with_its_stamp_holds_up_no_trial) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    key = dead_cycle_with_weak_in(stage.hub, &stage.hub->slots[0]);
+    stage_settle();
+    pthread_t reader;
+    sem_init(&reader_turn, 0, 0);
+    sem_init(&collector_turn, 0, 0);
+    ck_assert_int_eq(pthread_create(&reader, NULL, read_in_turns, NULL), 0);
+    search_begin();
+    search_advance();
+    run_epochs(1);
+    tl_test.yield = veto_but_do_not_stamp;
+    search_advance();
+    tl_test.yield = NULL;
+    hand_over(&reader_turn, &collector_turn);
+    pthread_join(reader, NULL);
+    ck_assert(!tl_search_running(stage.c));
+    ck_assert_uint_eq(commits, 2); /* On all, and on the one group. */
+    ck_assert_ptr_eq(stage.b.roots[0], key);
+    ck_assert_uint_eq(stage_collect(), 2);
+    require_whole(key);
+    stage.b.roots[0] = NULL;
+    ck_assert_uint_eq(stage_collect(), 1);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("weak rules");
     TCase *tests = tcase_create("weak rules");
@@ -311,6 +366,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, what_a_read_brings_back_has_kept_its_weak_references, 0, 12);
     tcase_add_loop_test(tests, in_any_dead_graph_no_cleared_object_can_be_reached, 0, 100);
     tcase_add_loop_test(tests, an_ephemeron_that_is_brought_back_gives_no_cleared_value, 0, 24);
+    tcase_add_test(tests, a_read_that_is_always_late_with_its_stamp_holds_up_no_trial);
     suite_add_tcase(suite, tests);
     return suite;
 }
