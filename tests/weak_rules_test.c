@@ -355,6 +355,93 @@ START_TEST(a_read_that_is_always_late_with_its_stamp_holds_up_no_trial) {
 }
 END_TEST
 
+/* Each node's slot 1 holds a node, and its slot 2 an ephemeron. The table has a weak reference to each node,
+ * and then a few more ephemerons. */
+enum { LIVE_ENTRIES = 4, ENTRIES = GRAPH + LIVE_ENTRIES };
+typedef struct pair {
+    size_t key, value;
+} pair;
+static pair entries[ENTRIES];
+static size_t successors[GRAPH];
+static bool reached[GRAPH];
+
+static tally_weak *entry_at(size_t i) {
+    return i < GRAPH ? (tally_weak *)get(graph[i], 2) : tally_load(&table[i]);
+}
+
+static void read_anything(const char *point) {
+    bool commit = !strcmp(point, "commit");
+    if (!commit && strcmp(point, "condemn") != 0 && strcmp(point, "clear") != 0)
+        return;
+    if (!(commit && !commits++) && !(commits && scheduler_one_in(12)))
+        return;
+    size_t i = scheduler_below(ENTRIES);
+    if (i < GRAPH && !brought_back[i])
+        brought_back[i] = tally_weak_get(stage.a.m, tally_load(&table[i]));
+    else if (tally_ephemeron_value(stage.a.m, entry_at(i)))
+        brought_back[entries[i].value] = graph[entries[i].value];
+}
+
+static bool fail_at_random(const char *what) {
+    return commits && !strcmp(what, "memory") && scheduler_one_in(2);
+}
+
+static void find_reached(void) {
+    for (size_t pass = 0; pass < GRAPH; pass++) {
+        for (size_t i = 0; i < ENTRIES; i++) {
+            if (i < GRAPH && (reached[i] |= brought_back[i] != NULL))
+                reached[successors[i]] = true;
+            if ((i >= GRAPH || reached[i]) && reached[entries[i].key])
+                reached[entries[i].value] = true;
+        }
+    }
+}
+
+/* The test's number is its seed. With an odd one, the sort often has no memory. */
+START_TEST(in_any_dead_graph_of_ephemerons_all_that_is_brought_back_is_whole) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    scheduler_seed((uint64_t)_i);
+    set(&stage.a, stage.hub, 0, table = stage_array(ENTRIES));
+    tally_frame frame;
+    tally_roots_push(stage.a.m, &frame, (void **)graph, GRAPH);
+    for (size_t i = 0; i < GRAPH; i++)
+        graph[i] = dead_cycle_with_weak_in(table, &table[i]);
+    for (size_t i = 0; i < ENTRIES; i++) {
+        entries[i].key = scheduler_below(GRAPH);
+        entries[i].value = scheduler_below(GRAPH);
+        tally_weak *entry = tally_ephemeron_create(stage.a.m, graph[entries[i].key], graph[entries[i].value]);
+        if (i < GRAPH) {
+            successors[i] = scheduler_one_in(2) ? i : scheduler_below(GRAPH);
+            set(&stage.a, graph[i], 1, graph[successors[i]]);
+            set(&stage.a, graph[i], 2, entry);
+        } else {
+            tally_store(stage.a.m, table, &table[i], entry);
+        }
+    }
+    tally_roots_pop(stage.a.m, &frame);
+    stage_settle();
+    tally_roots_push(stage.a.m, &frame, (void **)brought_back, GRAPH);
+    tl_test.yield = read_anything;
+    tl_test.fault = _i % 2 ? fail_at_random : NULL;
+    search_begin();
+    search_finish();
+    tl_test.yield = NULL;
+    tl_test.fault = NULL;
+    ck_assert_uint_gt(commits, 0);
+    stage_collect();
+    find_reached();
+    for (size_t i = 0; i < ENTRIES; i++) {
+        if (i < GRAPH)
+            ck_assert_ptr_eq(tally_weak_get(stage.a.m, tally_load(&table[i])), reached[i] ? graph[i] : NULL);
+        if ((i >= GRAPH || reached[i]) && reached[entries[i].key])
+            ck_assert_ptr_eq(tally_ephemeron_value(stage.a.m, entry_at(i)), graph[entries[i].value]);
+    }
+    tally_roots_pop(stage.a.m, &frame);
+    ck_assert_uint_eq(stage_collect(), 1 + ENTRIES);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("weak rules");
     TCase *tests = tcase_create("weak rules");
@@ -367,6 +454,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, in_any_dead_graph_no_cleared_object_can_be_reached, 0, 100);
     tcase_add_loop_test(tests, an_ephemeron_that_is_brought_back_gives_no_cleared_value, 0, 24);
     tcase_add_test(tests, a_read_that_is_always_late_with_its_stamp_holds_up_no_trial);
+    tcase_add_loop_test(tests, in_any_dead_graph_of_ephemerons_all_that_is_brought_back_is_whole, 0, 200);
     suite_add_tcase(suite, tests);
     return suite;
 }
