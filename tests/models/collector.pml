@@ -2,7 +2,8 @@
  * what is left out. The cases are in collector.cases. */
 #include "settings.pml"
 
-#define SIZES(X) X(objects) X(born) X(heap) X(joined) X(weaks) X(stores) X(roots) X(sleeps) X(reads) X(splits)
+#define SIZES(X) X(objects) X(born) X(heap) X(ties) X(joined) X(weaks) X(stores) X(roots) X(sleeps) X(reads) \
+    X(splits)
 #define PARTS(X) X(trials) X(marking) X(steele) X(regions) X(uncapped) X(unkept) X(early) X(lazy) \
     X(handovers) X(new_weaks)
 #define EPOCH_RULES(X) X(no_delay) X(no_root_lag) X(no_standing) X(no_touch)
@@ -13,12 +14,13 @@
     X(no_limbo) X(no_form_sum) X(no_unkept_wait) X(no_unkept_inside)
 #define SPLIT_RULES(X) X(no_split_inside) X(no_split_keep) X(no_split_validate) X(no_merge_provisional)
 #define WEAK_RULES(X) X(no_weak_stamp) X(no_weak_veto) X(no_stamp_exchange) X(no_spoil) X(no_late_shade)
+#define GROUP_RULES(X) X(no_group_order) X(no_whole_cycle) X(no_bring_back)
 #define WITNESSES(X) \
     X(witness_count) X(witness_published) X(witness_trial) X(witness_marking) X(witness_region) X(witness_split) \
-    X(witness_cleared) X(witness_revival)
+    X(witness_cleared) X(witness_revival) X(witness_groups)
 #define SETTINGS(X) \
     SIZES(X) PARTS(X) EPOCH_RULES(X) PUBLICATION_RULES(X) SEARCH_RULES(X) MARKING_RULES(X) REGION_RULES(X) \
-    SPLIT_RULES(X) WEAK_RULES(X) WITNESSES(X)
+    SPLIT_RULES(X) WEAK_RULES(X) GROUP_RULES(X) WITNESSES(X)
 SETTINGS(DECLARE)
 
 #include "heap.pml"
@@ -66,7 +68,7 @@ end:
 }
 
 /* Freeing and searching go on between epochs, and while the collector waits for answers. */
-#define IS_FREE (phase != INCREMENTING && !splitting && !judging)
+#define IS_FREE (phase != INCREMENTING && !splitting && !judging && !in_groups)
 #define HAS_CHORE (DYING || search == FINISH || search == SWEEP || (regions && (UNTIDY || DEAD_REGIONS)))
 
 inline do_chore() {
@@ -133,7 +135,11 @@ end:
             PICK(a, UNREFERENCED & noted);
             d_step { open_verdict(BIT(a), 0) }
         :: noted && IS_FREE && FORGETTABLE -> PICK(a, FORGETTABLE); d_step { forget(a) }
-        :: d_step { judging -> judge() }
+        :: judging ->
+            if :: TRIAL_FAILS -> a = 1 :: true fi;
+            d_step { judge(a) }
+        :: in_groups && !judging && white & noted -> PICK(a, white & noted); d_step { open_group(a) }
+        :: d_step { in_groups && !judging && !(white & noted) -> search_decided() }
         fi;
         /* Unless it is lazy, the collector frees all that it can at once. */
         d_step {
@@ -147,17 +153,21 @@ end:
     od
 }
 
+#define DIGIT(number, o) (number / (born - o == 0 -> 1 : (born - o == 1 -> 10 : (born - o == 2 -> 100 : 1000))) % 10)
+
 /* `heap` has a decimal digit for each slot from 0 to `born`, after a leading 9. Without it, every heap is tried
- * in which each object has a count. */
+ * in which each object has a count. `ties` has one for each object from 1. */
 inline choose_heap() {
+    assert(!(ties && regions)); /* Regions do not read ties. */
     for (a : 0 .. born) {
         WHEN(heap)
-            slot[a] = heap / (born - a == 0 -> 1 : (born - a == 1 -> 10 : (born - a == 2 -> 100 : 1000))) % 10
+            slot[a] = DIGIT(heap, a)
         OTHERWISE
             PICK(b, shared);
             slot[a] = b
         fi;
-        WHEN(slot[a]) count[slot[a]]++ END
+        WHEN(slot[a]) count[slot[a]]++ END;
+        WHEN(a && DIGIT(ties, a)) tie[a] = DIGIT(ties, a); count[tie[a]]++ END
     }
 }
 

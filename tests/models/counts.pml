@@ -20,10 +20,13 @@ inline delay(ahead, from, object) {
     late[ahead]!!(regions -> from : 0), object
 }
 
-/* A dead object's slot cannot change, so its edge is taken off at once. */
+/* A dead object's slot cannot change, so its edges are taken off at once. */
 inline drop_edge(object) {
     target = slot[object];
     slot[object] = 0;
+    WHEN(target) decrement(target, label[object]) END;
+    target = tie[object];
+    tie[object] = 0;
     WHEN(target) decrement(target, label[object]) END
 }
 
@@ -42,6 +45,7 @@ inline free_by_count(object) {
     drop_edge(object);
     ADD(freed, object);
     REMOVE(doomed, object);
+    REMOVE(cleared, object);
     REMOVE(white, object);
     WHEN(no_region_keep) leave_region(object) END;
     WHEN(!label[object]) release(object) END

@@ -1,8 +1,9 @@
 /* The state that the parts of the collector's model share.
  *
- * Objects 1 to 3 have one slot each. Object 0 is immortal, and every thread can reach it. As a slot's value,
- * 0 is null. A set of objects is a byte with a bit for each. Epochs have no numbers: each is known by how far
- * it is ahead of the last that was applied. So a run may have any number of them. */
+ * Objects 1 to 3 have one slot each, and may start with a tie: a second edge, which no thread changes. Object 0
+ * is immortal, and every thread can reach it. As a slot's value, 0 is null. A set of objects is a byte with a
+ * bit for each. Epochs have no numbers: each is known by how far it is ahead of the last that was applied. So a
+ * run may have any number of them. */
 #define BIT(o) (1 << (o))
 #define HAS(set, o) (((set) >> (o)) & 1)
 #define ADD(set, o) set = set | BIT(o)
@@ -17,11 +18,12 @@
 byte stores_left, roots_left, sleeps_left, reads_left, searches_left, splits_left;
 
 /* Objects. */
-byte slot[4], count[4];
+byte slot[4], tie[4], count[4];
 byte shared, doomed, freed;
 byte released; /* Freed, and the cell may be used again. */
 byte readable; /* A weak reference leads to it. */
 byte noted;    /* The collector knows that. */
+byte cleared;  /* Its weak reference is, and it is not yet freed. */
 
 /* Threads. One that runs is taken to load all that it can, at once, which leaves out no behaviour. */
 byte has[2];      /* What it has been able to reach since its last handshake. */
@@ -48,12 +50,13 @@ chan late[3] = [8] of { byte, byte };
 #define UNKEPT 4 /* In place of a source. */
 #define IS_PENDING_SOURCE(o) (late[0]??[eval(o), _] -> 1 : 0)
 
-/* The collector. While it is busy with a split or a verdict it does nothing else, but threads run on. */
+/* The collector. While it is busy with a split or with verdicts it does nothing else, but threads run on. */
 #define BETWEEN 0
 #define ASKING 1
 #define INCREMENTING 2
 byte phase;
 byte splitting, judging;
+bit in_groups;
 
 /* The epochs that must end before one has both begun and ended after this moment. */
 #define ONE_WHOLE_EPOCH (phase == BETWEEN -> 1 : 2)
@@ -94,7 +97,8 @@ inline reach(from) {
     do
     :: before = reachable;
        reachable = reachable | BIT(slot[0]) | HAS(reachable, 1) << slot[1] | HAS(reachable, 2) << slot[2] |
-                 HAS(reachable, 3) << slot[3];
+                 HAS(reachable, 3) << slot[3] | HAS(reachable, 1) << tie[1] | HAS(reachable, 2) << tie[2] |
+                 HAS(reachable, 3) << tie[3];
        WHEN(reachable == before) break END
     od;
     skip

@@ -13,7 +13,7 @@ inline load_everything() {
             has[thread] = reachable
         END
     }
-    assert_unreachable(freed | doomed)
+    assert_unreachable(freed | doomed | cleared)
 }
 
 /* No safepoint comes between the exchange and its entry, so they are one step. */

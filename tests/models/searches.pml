@@ -3,14 +3,22 @@
 #define IN_DOUBT(o) HAS((IN_TRIAL -> members : white), o)
 #define IS_VALIDATED (!unvalidated || no_validate)
 
-/* In a trial, over the edges that it recorded. */
+/* A member's tie cannot change, so it stands for its own record. */
+#define RECORDED_TIE(o) (HAS(members, o) && HAS(members, tie[o]) -> tie[o] : 0)
+#define LED_FROM(o) (HAS(led, o) -> BIT(edge[o]) | BIT(RECORDED_TIE(o)) : 0)
+hidden byte led;
+
+/* Sets `led` to the white members that an object is, or leads to by the edges that the trial recorded. No path
+ * needs more than two. */
+inline follow(object) {
+    led = BIT(object) & white;
+    led = (led | LED_FROM(1) | LED_FROM(2) | LED_FROM(3)) & white;
+    led = (led | LED_FROM(1) | LED_FROM(2) | LED_FROM(3)) & white
+}
+
 inline blacken(object) {
-    other = object;
-    do
-    :: HAS(white, other) -> REMOVE(white, other); other = edge[other]
-    :: else -> break
-    od;
-    skip
+    follow(object);
+    white = white & ~led
 }
 
 inline shade(object) {
@@ -30,6 +38,7 @@ inline search_edge(from, to, counted, rescans) {
         :: !rescans -> WHEN(!no_shade) shade(to) END
         :: rescans && !IN_DOUBT(from) && !no_rescan ->
             shade(slot[from]);
+            shade(tie[from]);
             WHEN(!no_repeat) unvalidated = ONE_WHOLE_EPOCH END
         :: rescans && IN_DOUBT(from) && IN_TRIAL && !no_inner -> shade(to)
         :: else
@@ -60,7 +69,8 @@ inline record(object) {
     WHEN(recorded == members) search = VALIDATE; recorded = 0; unvalidated = ONE_WHOLE_EPOCH END
 }
 
-#define EDGES_INTO(o) ((edge[1] == (o)) + (edge[2] == (o)) + (edge[3] == (o)))
+#define EDGES(from, to) ((edge[from] == (to)) + (RECORDED_TIE(from) == (to)))
+#define EDGES_INTO(o) (EDGES(1, o) + EDGES(2, o) + EDGES(3, o))
 
 /* Epochs may pass between this and the verdict, and a weak read may shade a member meanwhile. */
 inline blacken_members() {
@@ -96,6 +106,7 @@ inline scan_grey(object) {
     printf("marking reads %d in %d\n", slot[object], object);
     assert(!HAS(freed, object) && !HAS(freed, slot[object]));
     shade(slot[object]);
+    shade(tie[object]);
     REMOVE(grey, object);
     unvalidated = ONE_WHOLE_EPOCH
 }
@@ -113,6 +124,7 @@ inline sweep() {
 /* No weak reference leads to a white object. */
 inline search_decided() {
     search = (IN_TRIAL -> FINISH : SWEEP);
+    in_groups = 0;
     unvalidated = 0;
     read_since_validation = 0
 }

@@ -1,4 +1,4 @@
-/* Weak references, and ONE VERDICT: barriers/weak.c and collector/notes.c.
+/* Weak references, and ONE VERDICT: barriers/weak.c, collector/notes.c, verdict.c and groups.c.
  *
  * weak[o] is the state of the one weak reference to o. Up to 2 it is a stamp: how far its epoch is ahead of
  * the last that was applied. Each atomic operation on it, or on the verdict, is a step. */
@@ -70,7 +70,7 @@ inline age_stamps() {
     skip
 }
 
-/* ---- The collector. `judging` is the group: one object with no count, or a search's white ones. ---- */
+/* ---- The collector. `judging` is one object with no count, a search's white ones, or a group of those. ---- */
 
 byte uncondemned;
 bit by_search, was_read;
@@ -100,11 +100,38 @@ inline condemn(object) {
     fi
 }
 
-/* After a failure a search tries again, and an object with no count is kept for an epoch. */
-inline commit() {
-    WHEN(!was_read && verdict == OPEN)
+/* Opens a verdict on the object's group, unless a white member that is not yet cleared leads into it from
+ * outside. That allows every order that the sort can give. Only members with weak references are listed. */
+hidden byte ancestors, component;
+
+inline open_group(object) {
+    ancestors = 0;
+    EACH(each) { follow(each); WHEN(HAS(led, object) && HAS(noted, each)) ADD(ancestors, each) END }
+    follow(object);
+    component = ancestors & led;
+    WHEN(component == ancestors || no_group_order)
+        WHEN(no_whole_cycle) component = BIT(object) END;
+        open_verdict(component, 1);
+        assert(round <= MOST_ROUNDS + objects) /* No group needs a second verdict. */
+    END
+}
+
+#define MAY_COMMIT (!was_read && verdict == OPEN)
+#define TRIAL_FAILS (!uncondemned && verdict != DEAD && !MAY_COMMIT && by_search && IN_TRIAL && !in_groups)
+
+/* After a failure an object with no count is kept for an epoch, and a group is brought back. A trial sorts its
+ * members into groups, if it has the memory. Otherwise a search tries again. */
+inline commit(sorts) {
+    WHEN(MAY_COMMIT)
         verdict = DEAD
     OTHERWISE
+        WHEN(in_groups && !no_bring_back)
+            printf("the group is brought back\n");
+            assert(!(witness_groups && cleared & members));
+            EACH(each) { WHEN(HAS(judging, each)) blacken(each) END }
+            skip
+        END;
+        WHEN(sorts) printf("the trial sorts its members into groups\n"); in_groups = 1 END;
         WHEN(!by_search)
             other = FIRST(judging);
             count[other]++;
@@ -122,10 +149,11 @@ inline clear(object) {
     assert_unreachable(BIT(object));
     assert(!witness_cleared);
     weak[object] = CLEARED;
+    ADD(cleared, object);
     REMOVE(noted, object);
     REMOVE(readable, object);
     REMOVE(judging, object);
-    WHEN(!judging && by_search) by_search = 0; search_decided() END
+    WHEN(!judging && by_search) by_search = 0; WHEN(!in_groups) search_decided() END END
 }
 
 /* The weak reference itself may be freed, but only after the epoch of its last read. */
@@ -140,10 +168,10 @@ inline forget(object) {
     REMOVE(read_since_validation, object)
 }
 
-inline judge() {
+inline judge(sorts) {
     if
     :: uncondemned -> chosen = FIRST(uncondemned); condemn(chosen)
-    :: !uncondemned && verdict != DEAD -> commit()
+    :: !uncondemned && verdict != DEAD -> commit(sorts)
     :: else -> chosen = FIRST(judging); clear(chosen)
     fi
 }
