@@ -237,7 +237,7 @@ static const setting table[] = {
     {FIELD(deletion_queue), &as_count, 0, GIB, "a count from 0 to 1G", "10000",
      "Suspects that may wait before a trial is due"},
     {FIELD(idle_ms), &as_ms, 0, DAY_MS, "milliseconds from 0 to 86400000", "2000",
-     "Idleness after which free memory goes back to the system"},
+     "Idleness after which free memory goes back to the system; near idleness this long starts a search"},
     {FIELD(stall_ms), &as_ms, 1, DAY_MS, "milliseconds from 1 to 86400000", "2000",
      "How long a thread may ignore a handshake before a warning names it"},
     {FIELDS(barrier, steele), &as_barrier, 0, 1, "dijkstra or steele", "dijkstra",
