@@ -99,16 +99,15 @@ void tl_hold(tl_collector *c, tl_object *object, uint64_t amount) {
 }
 
 void tl_hold_unrecorded(tl_collector *c, tl_object *object) {
-    c->holds_unknown++;
     tl_count_root(c, object, 1, TL_ANCHOR_HELD);
 }
 
 void tl_hold_record(tl_collector *c, tl_object *object) {
     tl_map_entry *entry = tl_map_insert(&c->heap->memory, &c->holds, object);
-    if (entry) {
+    if (entry)
         entry->value++;
-        c->holds_unknown--;
-    }
+    else
+        c->holds_unknown++;
 }
 
 /* Returns whether the object may have no hold left. */

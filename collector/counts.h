@@ -32,7 +32,7 @@ void tl_hold(tl_collector *c, tl_object *object, uint64_t amount);
 void tl_unhold(tl_collector *c, tl_object *object);
 
 /* The two halves of tl_hold, for an object that is not immortal. The second is the slow one, and may come in
- * a later slice. */
+ * a later slice. It must come before the hold is released, before another search, and before an audit. */
 void tl_hold_unrecorded(tl_collector *c, tl_object *object);
 void tl_hold_record(tl_collector *c, tl_object *object);
 

@@ -108,6 +108,25 @@ START_TEST(a_search_releases_its_finalizers_in_slices) {
 }
 END_TEST
 
+static void release_too_often_after_a_verdict(const void *marks) {
+    open_tables(*(const int *)marks);
+    REQUIRE(tally_finalizer_add(stage.a.m, add_target(0, true), count_finalizer, NULL));
+    drop(0);
+    node *never_retained = add_target(1, false);
+    stage_settle();
+    for (search_begin(); !stage.c->search.finalizers;)
+        step();
+    tally_release(stage.a.m, never_retained);
+    stage_settle();
+    require_whole(never_retained);
+}
+
+START_TEST(staged_finalizers_hide_no_release_without_a_retain) {
+    outcome result = run_apart(TL_RULE_NONE, release_too_often_after_a_verdict, &_i);
+    ck_assert_msg(strstr(result.said, "released more often than it was retained"), "%s", result.said);
+}
+END_TEST
+
 /* A weak read leads to a white object that has no note. It gets two, and no root or slot ever holds it. */
 START_TEST(a_note_that_comes_behind_the_walk_spares_its_object) {
     enum { SOME = 3000 };
@@ -219,6 +238,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, living_weak_references_lengthen_no_step_of_a_marking);
     tcase_add_test(tests, a_trial_gathers_the_keys_of_ephemerons_in_slices);
     tcase_add_loop_test(tests, a_search_releases_its_finalizers_in_slices, 0, 2);
+    tcase_add_loop_test(tests, staged_finalizers_hide_no_release_without_a_retain, 0, 2);
     tcase_add_test(tests, a_note_that_comes_behind_the_walk_spares_its_object);
     tcase_add_test(tests, a_marking_needs_no_memory_for_its_shortlist);
     tcase_add_loop_test(tests, a_table_that_changes_under_the_walk_loses_no_note, 0, 20);
