@@ -4,7 +4,7 @@
  *   1. Settle: two epochs bring in every decrement on that garbage, and counts and regions do their part.
  *   2. Split every region that has had deletions, and wait for the parts to take effect.
  *   3. Search, from every suspect.
- *   4. Drain what that broke. A search stops at acyclic objects, so if it freed any, go round again.
+ *   4. Drain what that broke. Most trials stop at acyclic objects, so if one freed any, go round again.
  *      First, a trial takes up any weak references that a marking could not decide.
  *
  * When pacing asks for a search, it takes steps 2 to 4 once. */
@@ -33,7 +33,8 @@ static void enter(tl_collector *c, tl_stage stage, unsigned epochs) {
 static void begin_round(tl_collector *c) {
     c->collection.rounds++;
     c->collection.freed_before = freed_so_far(c);
-    c->collection.tried_rest = c->reclaim.exposed = c->marking.left_some = false;
+    c->collection.tried_rest = c->collection.thorough = false;
+    c->reclaim.exposed = c->marking.left_some = false;
     c->pacing.unsearched = false;
     tl_regions_split_all(c);
     enter(c, TL_STAGE_SPLIT, 0);
@@ -60,9 +61,8 @@ static bool needs_another_round(const tl_collector *c) {
         return false;
     if (!options->trials && !options->marking)
         return c->regions.dirty && c->collection.rounds < MOST_SPLIT_ROUNDS;
-    /* Garbage cannot pass through more acyclic objects, between one cycle and the next, than there
-     * are types. */
-    return c->reclaim.exposed && c->suspects.count && c->collection.rounds < TL_READ(c->heap->types.count);
+    return c->reclaim.exposed && c->suspects.count && !c->collection.thorough &&
+           c->collection.rounds < TL_MOST_ROUNDS;
 }
 
 static void end(tl_collector *c) {

@@ -188,7 +188,7 @@ typedef struct tl_member_loss {
 
 typedef struct tl_trial {
     tl_trial_phase phase;
-    bool exhaustive; /* For ephemerons: it follows every edge. */
+    bool exhaustive; /* It follows every edge: for ephemerons, or in a last round. */
     bool in_groups;  /* Its verdicts are. An ephemeron that a read brings back then keeps its value. */
     bool abandoned;  /* It grew too large. */
     TL_VECTOR(tl_member) members;
@@ -294,6 +294,9 @@ typedef enum tl_stage {
     TL_STAGE_END
 } tl_stage;
 
+/* A trial in the last is exhaustive. Other threads' garbage could otherwise keep a collection going. */
+#define TL_MOST_ROUNDS 3
+
 /* One pass down the rungs: a full collection, or a search that pacing asked for. */
 typedef struct tl_collection {
     tl_stage stage;
@@ -302,6 +305,7 @@ typedef struct tl_collection {
     uint64_t began, freed_before;
     unsigned rounds;
     bool tried_rest; /* In this round, a trial has taken up what a marking left. */
+    bool thorough;   /* This round's search stopped at nothing, so it found all the garbage. */
 } tl_collection;
 
 typedef struct tl_collector {

@@ -296,6 +296,7 @@ static void end(tl_collector *c) {
     tl_marking *marking = &c->marking;
     marking->phase = TL_MARKING_NONE;
     c->search.shading = false;
+    c->collection.thorough = !marking->left_some;
     c->suspects.unmapped &= c->suspects.count != 0;
     TL_BUMP(c, markings, 1);
     TL_BUMP(c, marking_visits, marking->visits);

@@ -93,7 +93,7 @@ void tl_trial_begin(tl_collector *c, size_t limit) {
     tl_trial *trial = &c->trial;
     c->search = (tl_search){.shading = true, .began = tl_now()};
     trial->phase = TL_TRIAL_GATHER;
-    trial->exhaustive = c->notes.ephemerons;
+    trial->exhaustive = c->notes.ephemerons || c->collection.rounds == TL_MOST_ROUNDS;
     trial->abandoned = false;
     trial->limit = tl_min(limit, MOST_ITEMS);
     trial->next = trial->dead = trial->garbage = trial->garbage_bytes = 0;
@@ -267,6 +267,7 @@ static void end(tl_collector *c) {
              "a trial visited %zu objects, and %s %zu dead", visits,
              trial->abandoned ? "was abandoned with" : "found", trial->dead);
     trial->phase = TL_TRIAL_NONE;
+    c->collection.thorough = trial->exhaustive && !trial->abandoned;
     c->search.shading = false;
     tl_trial_shrink(c);
     if (gives_way) {
