@@ -8,12 +8,12 @@
 /* Most edges only add to a count, and those that were counted at publication need not even that. This says
  * which need more, as regions and searches now stand. */
 typedef struct sieve {
-    unsigned by_flags;      /* Bit f: every edge whose flags are f. */
-    tl_header source_bits;  /* An edge whose source has any of these. */
-    tl_header mask, usual;  /* An edge whose target's header is not usual. */
-    uintptr_t unread_flags; /* Those of an edge whose target is not read. */
-    const tl_type *merging; /* The types, while an edge with no flags may merge two regions. */
-    const tl_map *holds;    /* If it is worth fetching from. */
+    unsigned by_flags;          /* Bit f: every edge whose flags are f. */
+    tl_header source_bits;      /* An edge whose source has any of these. */
+    tl_header mask, usual;      /* An edge whose target's header is not usual. */
+    uintptr_t unread_flags;     /* Those of an edge whose target is not read. */
+    const tl_type *merging;     /* The types, while an edge with no flags may merge two regions. */
+    const tl_collector *tables; /* If its holds or its notes are worth fetching from. */
     bool reads_sources;
     bool skims; /* No edge that was counted at publication needs more. */
 } sieve;
@@ -31,7 +31,7 @@ static void set_sieve(const tl_collector *c, sieve *s) {
     s->mask = TL_SHARED | TL_FREED | TL_SPECIAL | TL_MEMBER | (marking ? TL_MARK : 0);
     s->usual = TL_SHARED | (marking ? c->marking.black : 0);
     s->unread_flags = c->search.shading ? 0 : TL_EDGE_COUNTED;
-    s->holds = tl_map_is_large(&c->holds) ? &c->holds : NULL;
+    s->tables = tl_map_is_large(&c->holds) || tl_notes_are_many(c) ? c : NULL;
     s->reads_sources = merges || tl_search_reads_sources(c);
     s->skims = !(s->by_flags & FLAGS(TL_EDGE_COUNTED)) && !s->source_bits;
 }
@@ -143,10 +143,13 @@ TL_INLINE bool apply_plainly(const sieve *s, uintptr_t first, tl_object *target)
     return true;
 }
 
-static __attribute__((noinline)) void fetch_holds(const tl_map *holds, void *const *entry) {
-    for (size_t i = 0; i < (size_t)TL_FETCH_GROUP * TL_ENTRY_WORDS; i += TL_ENTRY_WORDS)
-        if (entry[i] == (void *)TL_OP_HOLD && (intptr_t)entry[i + 1] > 0)
-            tl_map_prefetch(holds, entry[i + 2]);
+static __attribute__((noinline)) void fetch_tables(const tl_collector *c, void *const *entry) {
+    for (size_t i = 0; i < (size_t)TL_FETCH_GROUP * TL_ENTRY_WORDS; i += TL_ENTRY_WORDS) {
+        if (entry[i] == (void *)TL_OP_HOLD && (intptr_t)entry[i + 1] > 0 && tl_map_is_large(&c->holds))
+            tl_map_prefetch(&c->holds, entry[i + 2]);
+        else if (entry[i] == (void *)TL_OP_NOTE)
+            tl_notes_prefetch_new(c, entry[i + 2], entry[i + 1]);
+    }
 }
 
 /* A prefetch of an address that is not mapped, such as NULL's header, walks the page tables every time. So an
@@ -159,8 +162,8 @@ TL_INLINE void fetch_group(const sieve *s, void *const *entry) {
         const void *target = tl_choose(entry[i + 2], entry[i + 2], nothing);
         tl_prefetch_header(tl_choose((uintptr_t)entry[i] & unread, nothing, target));
     }
-    if (TL_UNLIKELY(s->holds))
-        fetch_holds(s->holds, entry);
+    if (TL_UNLIKELY(s->tables))
+        fetch_tables(s->tables, entry);
     if (!s->reads_sources)
         return;
 #pragma GCC unroll 8

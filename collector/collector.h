@@ -411,8 +411,9 @@ TL_INLINE void tl_unpin(tl_collector *c, tl_object *object) {
 /* Returns false if the work list cannot grow. */
 bool tl_reclaim_push(tl_collector *c, tl_object *object, tl_chore chore);
 
-/* The chore TL_RECHECK: settles the fate of a noted object whose count reached zero. */
-void tl_reclaim_recheck(tl_collector *c, tl_object *object);
+/* The chore TL_RECHECK: settles the fates of up to TL_NOTES_FETCHED noted objects whose counts reached zero.
+ */
+void tl_reclaim_recheck(tl_collector *c, tl_object *const *objects, size_t count);
 
 /* Frees doomed objects whose counts are too high to do it. */
 void tl_reclaim_force(tl_collector *c);

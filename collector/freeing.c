@@ -2,6 +2,7 @@
 #include "collector/burst.h"
 #include "collector/delay.h"
 #include "collector/dropping.h"
+#include "collector/note_table.h"
 #include "collector/search.h"
 
 /* With no more than this on the work list, there are too few misses to overlap. */
@@ -57,34 +58,41 @@ static size_t continue_large(tl_collector *c, tl_dropping *p, frees *freed) {
 }
 
 /* Any chore but the freeing of a small object, and any that is half done. */
+/* Takes objects with this chore off the top of the stack, and fetches them. Returns how many. */
+TL_INLINE size_t take_burst(tl_reclaim *reclaim, tl_chore chore, tl_object **objects, size_t most) {
+    const uintptr_t *top = reclaim->stack.items + reclaim->stack.count;
+    size_t count = 0;
+    for (most = tl_min(most, reclaim->stack.count); count < most && (*--top & TL_CHORE_MASK) == chore;
+         count++) {
+        objects[count] = (tl_object *)(*top - chore);
+        tl_prefetch_start(objects[count]);
+    }
+    reclaim->stack.count -= count;
+    return count;
+}
+
+static size_t recheck_burst(tl_collector *c) {
+    tl_object *objects[TL_NOTES_FETCHED] = {0};
+    size_t count =
+        take_burst(&c->reclaim, TL_RECHECK, objects, tl_min(TL_NOTES_FETCHED, 1 + TL_SLICE / TL_AHEAD));
+    tl_reclaim_recheck(c, objects, count);
+    return count * TL_AHEAD;
+}
+
 static __attribute__((noinline)) size_t do_chore(tl_collector *c, frees *freed) {
     tl_reclaim *reclaim = &c->reclaim;
     if (!reclaim->cursor.object) {
-        uintptr_t item = reclaim->stack.items[--reclaim->stack.count];
-        tl_object *object = (tl_object *)(item & ~(uintptr_t)TL_CHORE_MASK);
-        if ((item & TL_CHORE_MASK) == TL_RECHECK) {
-            tl_reclaim_recheck(c, object);
-            return TL_AHEAD;
-        }
-        reclaim->cursor = (tl_cursor){object, 0};
+        uintptr_t item = reclaim->stack.items[reclaim->stack.count - 1];
+        if ((item & TL_CHORE_MASK) == TL_RECHECK)
+            return recheck_burst(c);
+        reclaim->stack.count--;
+        reclaim->cursor = (tl_cursor){(tl_object *)(item & ~(uintptr_t)TL_CHORE_MASK), 0};
         reclaim->chore = item & TL_CHORE_MASK;
     }
     tl_dropping p = tl_dropping_open(c);
     size_t work = continue_large(c, &p, freed);
     tl_dropping_flush(&p);
     return work;
-}
-
-/* Takes small objects that are to be freed off the stack, and fetches them. Returns how many. */
-static size_t take_burst(tl_reclaim *reclaim, tl_object **objects, size_t most) {
-    const uintptr_t *top = reclaim->stack.items + reclaim->stack.count;
-    size_t count = 0;
-    for (most = tl_min(most, reclaim->stack.count); count < most && !(*--top & TL_CHORE_MASK); count++) {
-        objects[count] = (tl_object *)*top;
-        tl_prefetch_start(objects[count]);
-    }
-    reclaim->stack.count -= count;
-    return count;
 }
 
 static TL_COLD void put_back(tl_collector *c, tl_object *const *objects, size_t count) {
@@ -289,8 +297,9 @@ size_t tl_free_slice(tl_collector *c) {
         if (chained)
             continue;
         tl_object *objects[TL_BURST];
-        size_t count =
-            reclaim->cursor.object ? 0 : take_burst(reclaim, objects, tl_min(TL_SLICE - work, TL_BURST / 2));
+        size_t count = reclaim->cursor.object
+                           ? 0
+                           : take_burst(reclaim, TL_FREE, objects, tl_min(TL_SLICE - work, TL_BURST / 2));
         work += count ? free_burst(c, objects, count, &freed) : do_chore(c, &freed);
     }
     reclaim->cramped &= reclaim->stack.count != 0;

@@ -4,6 +4,7 @@
 
 #define ROW 64 /* Buckets that are visited together, and share a word of the shortlist. */
 #define FIRST_BITS 6
+#define FETCHED_DEPTH 3
 #define INSERTIONS_PER_MOVE 16
 #define STRETCH_BYTES 4096
 #define LEAST_CELL_BYTES 16
@@ -120,6 +121,31 @@ tl_note *tl_notes_find(const tl_collector *c, const tl_object *object, tl_note_k
     while (note && (note->object != object || note->kind != kind))
         note = note->next;
     return note;
+}
+
+void tl_notes_prefetch_new(const tl_collector *c, const tl_object *object, const tl_note *note) {
+    tally_fast_prefetch_to_write((uintptr_t)bucket_of(&c->notes, object));
+    tally_fast_prefetch_to_write((uintptr_t)&note->kind);
+}
+
+void tl_notes_prefetch(const tl_collector *c, tl_object *const *objects, size_t count) {
+    const tl_note *notes[TL_NOTES_FETCHED];
+    for (size_t i = 0; i < count; i++)
+        notes[i] = *bucket_of(&c->notes, objects[i]);
+    for (int depth = 0; depth < FETCHED_DEPTH; depth++) {
+        for (size_t i = 0; i < count; i++) {
+            if (!notes[i])
+                continue;
+            tally_fast_prefetch_to_write((uintptr_t)&notes[i]->next);
+            tally_fast_prefetch_to_write((uintptr_t)&notes[i]->kind);
+        }
+        for (size_t i = 0; i < count; i++) {
+            if (notes[i] && notes[i]->object == objects[i] && notes[i]->kind == TL_NOTE_FINALIZER &&
+                tl_map_is_large(&c->holds))
+                tl_map_prefetch(&c->holds, objects[i]);
+            notes[i] = notes[i] ? notes[i]->next : NULL;
+        }
+    }
 }
 
 void tl_notes_rewind(tl_collector *c) {

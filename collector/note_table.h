@@ -14,6 +14,18 @@ void tl_notes_remove(tl_collector *c, tl_note *note);
 tl_note *tl_notes_find(const tl_collector *c, const tl_object *object, tl_note_kind kind,
                        const tl_note *after);
 
+/* Whether look-ups are likely to miss the cache. */
+TL_INLINE bool tl_notes_are_many(const tl_collector *c) {
+    return c->notes.count > 1024;
+}
+
+/* Fetches what an insertion will need. It reads neither argument. */
+void tl_notes_prefetch_new(const tl_collector *c, const tl_object *object, const tl_note *note);
+
+/* Fetches what a look-up and a removal of these objects' notes will need. */
+#define TL_NOTES_FETCHED 32
+void tl_notes_prefetch(const tl_collector *c, tl_object *const *objects, size_t count);
+
 /* A visitor may remove the note that it is given, and no other. */
 typedef void tl_note_fn(tl_collector *c, tl_note *note, void *context);
 typedef bool tl_note_test(const tl_collector *c, const tl_note *note);

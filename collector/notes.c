@@ -163,14 +163,12 @@ static void stage_dependents(tl_collector *c, tl_object *object, tl_note **final
     TL_DISCARD(&c->heap->memory, d.stack);
 }
 
-tl_fate tl_notes_settle(tl_collector *c, tl_object *object) {
+tl_fate tl_notes_settle(tl_collector *c, tl_object *object, tl_note **finalizers) {
     if (!clear_weak_references(c, object))
         return TL_FATE_UNKNOWN;
-    tl_note *finalizers = NULL;
-    if (tl_finalizers_stage_all(c, object, &finalizers)) {
+    if (tl_finalizers_stage_all(c, object, finalizers)) {
         if (tl_header_type(tl_header_of(object)) != TL_TYPE_WEAK)
-            stage_dependents(c, object, &finalizers);
-        tl_finalizers_release(c, &finalizers, SIZE_MAX);
+            stage_dependents(c, object, finalizers);
         return TL_FATE_HELD;
     }
     tl_note *charge = tl_notes_find(c, object, TL_NOTE_CHARGE, NULL);

@@ -42,7 +42,7 @@ typedef enum tl_fate {
     TL_FATE_DEAD     /* It has no notes left. */
 } tl_fate;
 
-/* Decides for a noted object that nothing refers to. */
-tl_fate tl_notes_settle(tl_collector *c, tl_object *object);
+/* Decides for a noted object that nothing refers to. Finalizers are staged on the list. */
+tl_fate tl_notes_settle(tl_collector *c, tl_object *object, tl_note **finalizers);
 
 #endif

@@ -49,10 +49,10 @@ void tl_reclaim_zero(tl_collector *c, tl_object *object, tl_header header) {
         tl_delay(c, c->epochs.applied, TL_FROM_ROOT, object);
 }
 
-void tl_reclaim_recheck(tl_collector *c, tl_object *object) {
+static void recheck(tl_collector *c, tl_object *object, tl_note **finalizers) {
     tl_header header = tl_header_of(object);
     if (tl_count_of(c, object, header) == 1 && !(header & (TL_MEMBER | TL_PINNED))) {
-        switch (tl_notes_settle(c, object)) {
+        switch (tl_notes_settle(c, object, finalizers)) {
         case TL_FATE_UNKNOWN:
             tl_delay(c, c->epochs.applied, TL_FROM_ROOT, object);
             c->pacing.unsettled = (unsigned)tl_max(c->pacing.unsettled, 2);
@@ -65,6 +65,14 @@ void tl_reclaim_recheck(tl_collector *c, tl_object *object) {
         }
     }
     tl_decrement(c, object, TL_ANCHOR_LOST, 0);
+}
+
+void tl_reclaim_recheck(tl_collector *c, tl_object *const *objects, size_t count) {
+    tl_note *finalizers = NULL;
+    tl_notes_prefetch(c, objects, count);
+    for (size_t i = 0; i < count; i++)
+        recheck(c, objects[i], &finalizers);
+    tl_finalizers_release(c, &finalizers, SIZE_MAX);
 }
 
 void tl_reclaim_doom(tl_collector *c, tl_object *object, tl_header header) {
