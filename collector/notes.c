@@ -26,9 +26,13 @@ static bool add_charge(tl_collector *c, const tl_object *object, tl_charge_note 
     if (first && __builtin_add_overflow(bytes, first->bytes, &bytes))
         bytes = first->bytes;
     set_charge(c, first ? first : charge, bytes);
-    if (first)
-        tl_free(&c->heap->memory, charge);
-    return !first;
+    if (!first)
+        return true;
+    tl_free(&c->heap->memory, charge);
+    /* To the front, or each later charge would pass all of the object's other notes again. */
+    tl_notes_remove(c, &first->note);
+    tl_notes_insert(c, &first->note);
+    return false;
 }
 
 void tl_notes_attach(tl_collector *c, tl_object *object, tl_note *note) {

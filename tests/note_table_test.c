@@ -232,6 +232,22 @@ START_TEST(the_table_grows_a_little_at_a_time) {
 }
 END_TEST
 
+START_TEST(a_charge_is_not_buried_under_weak_references) {
+    open_tables(true);
+    node *target = add_target(0, false);
+    for (size_t i = 0; i < 100; i++) {
+        watch(i, target);
+        ck_assert(tally_charge(stage.a.m, target, 1));
+    }
+    stage_settle();
+    ck_assert_uint_eq(stage_stat("external_bytes"), 100);
+    const tl_note *charge = tl_notes_find(stage.c, (tl_object *)target, TL_NOTE_CHARGE, NULL);
+    ck_assert_ptr_eq(tl_notes_find(stage.c, (tl_object *)target, TL_NOTE_WEAK, charge),
+                     tl_notes_find(stage.c, (tl_object *)target, TL_NOTE_WEAK, NULL));
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("note table");
     TCase *tests = tcase_create("note table");
@@ -243,6 +259,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_marking_needs_no_memory_for_its_shortlist);
     tcase_add_loop_test(tests, a_table_that_changes_under_the_walk_loses_no_note, 0, 20);
     tcase_add_test(tests, the_table_grows_a_little_at_a_time);
+    tcase_add_test(tests, a_charge_is_not_buried_under_weak_references);
     suite_add_tcase(suite, tests);
     return suite;
 }
