@@ -28,6 +28,12 @@ static size_t follow_edges(tl_collector *c, const tl_member *member) {
     return end - member->first_edge;
 }
 
+/* The recorded edge of such an ephemeron is gone, and no thread can have the value by it. */
+static bool is_spared_but_cleared(const tl_member *member, tl_header header) {
+    return member->spared && tl_header_type(header) == TL_TYPE_WEAK &&
+           TL_READ(((tally_weak *)member->object)->state) == TL_WEAK_CLEARED;
+}
+
 /* An ephemeron's edge is followed once it and its key are both black, by whichever turns black last. */
 static size_t follow_with_ephemerons(tl_collector *c, const tl_member *member) {
     tl_header header = tl_header_of(member->object);
@@ -37,6 +43,8 @@ static size_t follow_with_ephemerons(tl_collector *c, const tl_member *member) {
         if (ephemeron && ephemeron->black)
             follow_edges(c, ephemeron);
     }
+    if (is_spared_but_cleared(member, header))
+        return 0;
     const tl_member *key = tl_member_or_null(c, tl_weak_key(member->object, header));
     return key && !key->black && !c->trial.in_groups ? 0 : follow_edges(c, member);
 }

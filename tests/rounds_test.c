@@ -77,11 +77,52 @@ START_TEST(new_garbage_does_not_keep_a_collection_going) {
 }
 END_TEST
 
+static void do_nothing(tally_mutator *m, void *object, void *data) {
+    (void)m;
+    (void)object;
+    (void)data;
+}
+
+/* The hub holds a cycle that holds an ephemeron, then its key, then its value, which is a ring of five. */
+static node *make_holder(void) {
+    set(&stage.a, stage.hub, 0, stage_ring(1));
+    set(&stage.a, stage.hub, 1, stage_ring(1));
+    set(&stage.a, stage.hub, 2, stage_ring(5));
+    node *holder = get(stage.hub, 0);
+    set(&stage.a, holder, 1, tally_ephemeron_create(stage.a.m, get(stage.hub, 1), get(stage.hub, 2)));
+    ck_assert_uint_eq(stage_collect(), 8);
+    return holder;
+}
+
+/* As stage_collect, but no search that pacing asks for can follow it. */
+static uint64_t collect_and_no_more(void) {
+    for (uint64_t awaited = tally_collect_async(stage.heap); stage_stat("collections") < awaited;) {
+        tl_collector_step(stage.c);
+        epoch_answer(&stage.a);
+        epoch_answer(&stage.b);
+    }
+    return stage_stat("live_objects") - 1;
+}
+
+START_TEST(a_finalizer_keeps_a_value_only_with_its_key) {
+    open_layers(_i % 3);
+    bool key_lives = _i / 3;
+    ck_assert(tally_finalizer_add(stage.a.m, make_holder(), do_nothing, NULL));
+    set(&stage.a, stage.hub, 0, NULL);
+    set(&stage.a, stage.hub, 2, NULL);
+    if (!key_lives)
+        set(&stage.a, stage.hub, 1, NULL);
+    ck_assert_uint_eq(collect_and_no_more(), key_lives ? 8 : 2);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("rounds");
     TCase *tests = tcase_create("rounds");
     tcase_add_loop_test(tests, one_collection_frees_any_depth, 0, 3 * LAYERS);
     tcase_add_loop_test(tests, new_garbage_does_not_keep_a_collection_going, 0, 3);
+    tcase_add_loop_test(tests, a_finalizer_keeps_a_value_only_with_its_key, 0, 6);
     suite_add_tcase(suite, tests);
     return suite;
 }
