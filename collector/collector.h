@@ -305,7 +305,7 @@ typedef struct tl_collection {
     uint64_t began, freed_before;
     unsigned rounds;
     bool tried_rest; /* In this round, a trial has taken up what a marking left. */
-    bool thorough;   /* This round's search stopped at nothing, so it found all the garbage. */
+    bool thorough;   /* This round's search stops at nothing, so it finds all the garbage. */
 } tl_collection;
 
 typedef struct tl_collector {

@@ -94,6 +94,7 @@ void tl_trial_begin(tl_collector *c, size_t limit) {
     c->search = (tl_search){.shading = true, .began = tl_now()};
     trial->phase = TL_TRIAL_GATHER;
     trial->exhaustive = c->notes.ephemerons || c->collection.rounds == TL_MOST_ROUNDS;
+    c->collection.thorough = trial->exhaustive;
     trial->abandoned = false;
     trial->limit = tl_min(limit, MOST_ITEMS);
     trial->next = trial->dead = trial->garbage = trial->garbage_bytes = 0;
@@ -267,7 +268,7 @@ static void end(tl_collector *c) {
              "a trial visited %zu objects, and %s %zu dead", visits,
              trial->abandoned ? "was abandoned with" : "found", trial->dead);
     trial->phase = TL_TRIAL_NONE;
-    c->collection.thorough = trial->exhaustive && !trial->abandoned;
+    c->collection.thorough &= !trial->abandoned;
     c->search.shading = false;
     tl_trial_shrink(c);
     if (gives_way) {

@@ -149,6 +149,7 @@ static bool clear_weak_references(tl_collector *c) {
     if (!numbers)
         return false;
     c->trial.in_groups = true;
+    c->collection.thorough = false; /* A value may survive whose key does not. */
     for (size_t start = 0, i = 0; i < count; i++) {
         if (!(numbers[i] & TL_ENDS_GROUP))
             continue;

@@ -117,12 +117,30 @@ START_TEST(a_finalizer_keeps_a_value_only_with_its_key) {
 }
 END_TEST
 
+static void read_holder(void) {
+    stage.a.roots[0] = tally_weak_get(stage.a.m, (tally_weak *)get(stage.hub, 0));
+}
+
+START_TEST(a_read_that_vetoes_keeps_no_value_of_a_dead_key) {
+    open_layers(_i);
+    tally_weak *weak = tally_weak_create(stage.a.m, make_holder());
+    set(&stage.a, stage.hub, 0, weak);
+    set(&stage.a, stage.hub, 1, NULL);
+    set(&stage.a, stage.hub, 2, NULL);
+    interrupt_at("commit", read_holder);
+    ck_assert_uint_eq(collect_and_no_more(), 3);
+    require_whole(stage.a.roots[0]);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("rounds");
     TCase *tests = tcase_create("rounds");
     tcase_add_loop_test(tests, one_collection_frees_any_depth, 0, 3 * LAYERS);
     tcase_add_loop_test(tests, new_garbage_does_not_keep_a_collection_going, 0, 3);
     tcase_add_loop_test(tests, a_finalizer_keeps_a_value_only_with_its_key, 0, 6);
+    tcase_add_loop_test(tests, a_read_that_vetoes_keeps_no_value_of_a_dead_key, 0, 3);
     suite_add_tcase(suite, tests);
     return suite;
 }
