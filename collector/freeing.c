@@ -57,7 +57,6 @@ static size_t continue_large(tl_collector *c, tl_dropping *p, frees *freed) {
     return work + TL_AHEAD;
 }
 
-/* Any chore but the freeing of a small object, and any that is half done. */
 /* Takes objects with this chore off the top of the stack, and fetches them. Returns how many. */
 TL_INLINE size_t take_burst(tl_reclaim *reclaim, tl_chore chore, tl_object **objects, size_t most) {
     const uintptr_t *top = reclaim->stack.items + reclaim->stack.count;
@@ -79,6 +78,7 @@ static size_t recheck_burst(tl_collector *c) {
     return count * TL_AHEAD;
 }
 
+/* Any chore but the freeing of a small object, and any that is half done. */
 static __attribute__((noinline)) size_t do_chore(tl_collector *c, frees *freed) {
     tl_reclaim *reclaim = &c->reclaim;
     if (!reclaim->cursor.object) {
