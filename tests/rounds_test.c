@@ -51,10 +51,20 @@ static uint64_t searches(void) {
     return stage_stat("trials") + stage_stat("markings");
 }
 
+/* As stage_collect, but no search that pacing asks for can follow it. */
+static uint64_t collect_and_no_more(void) {
+    for (uint64_t awaited = tally_collect_async(stage.heap); stage_stat("collections") < awaited;) {
+        tl_collector_step(stage.c);
+        epoch_answer(&stage.a);
+        epoch_answer(&stage.b);
+    }
+    return stage_stat("live_objects") - 1;
+}
+
 START_TEST(one_collection_frees_any_depth) {
     open_layers(_i % 3);
     make_dead_layers(1 + _i / 3);
-    ck_assert_uint_eq(stage_collect(), 0);
+    ck_assert_uint_eq(collect_and_no_more(), 0);
     stage_close();
 }
 END_TEST
@@ -92,16 +102,6 @@ static node *make_holder(void) {
     set(&stage.a, holder, 1, tally_ephemeron_create(stage.a.m, get(stage.hub, 1), get(stage.hub, 2)));
     ck_assert_uint_eq(stage_collect(), 8);
     return holder;
-}
-
-/* As stage_collect, but no search that pacing asks for can follow it. */
-static uint64_t collect_and_no_more(void) {
-    for (uint64_t awaited = tally_collect_async(stage.heap); stage_stat("collections") < awaited;) {
-        tl_collector_step(stage.c);
-        epoch_answer(&stage.a);
-        epoch_answer(&stage.b);
-    }
-    return stage_stat("live_objects") - 1;
 }
 
 START_TEST(a_finalizer_keeps_a_value_only_with_its_key) {
