@@ -87,7 +87,7 @@ bool tl_count_root(tl_collector *c, tl_object *object, uint64_t amount, tl_ancho
     return true;
 }
 
-void tl_hold(tl_collector *c, tl_object *object, uint64_t amount) {
+void tl_hold_record(tl_collector *c, tl_object *object, uint64_t amount) {
     tl_map_entry *entry = tl_map_insert(&c->heap->memory, &c->holds, object);
     if (entry)
         entry->value += (int64_t)amount;
@@ -95,19 +95,11 @@ void tl_hold(tl_collector *c, tl_object *object, uint64_t amount) {
         c->immortals_unknown = true;
     else
         c->holds_unknown += amount;
+}
+
+void tl_hold(tl_collector *c, tl_object *object, uint64_t amount) {
+    tl_hold_record(c, object, amount);
     tl_count_root(c, object, amount, TL_ANCHOR_HELD);
-}
-
-void tl_hold_unrecorded(tl_collector *c, tl_object *object) {
-    tl_count_root(c, object, 1, TL_ANCHOR_HELD);
-}
-
-void tl_hold_record(tl_collector *c, tl_object *object) {
-    tl_map_entry *entry = tl_map_insert(&c->heap->memory, &c->holds, object);
-    if (entry)
-        entry->value++;
-    else
-        c->holds_unknown++;
 }
 
 /* Returns whether the object may have no hold left. */

@@ -31,10 +31,9 @@ bool tl_count_root(tl_collector *c, tl_object *object, uint64_t amount, tl_ancho
 void tl_hold(tl_collector *c, tl_object *object, uint64_t amount);
 void tl_unhold(tl_collector *c, tl_object *object);
 
-/* The two halves of tl_hold, for an object that is not immortal. The second is the slow one, and may come in
- * a later slice. It must come before the hold is released, before another search, and before an audit. */
-void tl_hold_unrecorded(tl_collector *c, tl_object *object);
-void tl_hold_record(tl_collector *c, tl_object *object);
+/* The slow half of tl_hold, whose other is tl_count_root. It may come in a later slice, but before the hold
+ * is released, before another search, and before an audit. */
+void tl_hold_record(tl_collector *c, tl_object *object, uint64_t amount);
 
 /* For a hold whose decrement is lost: marking no longer starts from it. */
 void tl_hold_forget(tl_collector *c, const tl_object *object);

@@ -101,14 +101,14 @@ void tl_finalizer_stage(tl_collector *c, tl_note *note, tl_note **list) {
     tl_notes_remove(c, note);
     note->next = *list;
     *list = note;
-    tl_hold_unrecorded(c, note->object);
+    tl_count_root(c, note->object, 1, TL_ANCHOR_HELD); /* tl_finalizers_release records the hold. */
 }
 
 size_t tl_finalizers_release(tl_collector *c, tl_note **list, size_t budget) {
     tl_note *released = *list, **end = &released;
     size_t work = 0;
     for (; *end && work < budget; end = &(*end)->next, work += WORK_PER_RELEASE)
-        tl_hold_record(c, (*end)->object);
+        tl_hold_record(c, (*end)->object, 1);
     *list = *end;
     *end = NULL;
     tl_finalizers_ready(c->heap, released);

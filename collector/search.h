@@ -81,6 +81,14 @@ TL_INLINE bool tl_is_white_and_noted(const tl_member *member) {
     return !member->black && tl_header_of(member->object) & TL_NOTED;
 }
 
+/* For a member whose anchor may name an edge that has gone. */
+TL_INLINE void tl_give_up_anchor(tl_member *member) {
+    if (tl_is_rooted(member->anchor))
+        return;
+    member->anchor = TL_ANCHOR_LOST;
+    member->requeue = true;
+}
+
 /* ---- groups.c ---- */
 
 #define TL_ENDS_GROUP (UINT32_C(1) << 31)

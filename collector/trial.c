@@ -220,10 +220,8 @@ void tl_trial_lose_edge(tl_collector *c, tl_header member, tl_anchor key) {
 
 static void finish_member(tl_collector *c, tl_member *member) {
     tl_trial *trial = &c->trial;
-    if (TL_UNLIKELY(member->adrift) && !tl_is_rooted(member->anchor)) {
-        member->anchor = TL_ANCHOR_LOST;
-        member->requeue = true;
-    }
+    if (TL_UNLIKELY(member->adrift))
+        tl_give_up_anchor(member);
     tl_object *object = member->object;
     tl_header header = tl_header_with_anchor(tl_header_of(object) & ~TL_MEMBER, member->anchor);
     bool dead = !member->black && !trial->abandoned;

@@ -182,10 +182,8 @@ static void spare_finalizable(tl_collector *c) {
 static void replay_losses(tl_trial *trial) {
     for (size_t i = 0; i < trial->losses.count; i++) {
         tl_member *member = &trial->members.items[trial->losses.items[i].member];
-        if (!tl_is_rooted(member->anchor) && tl_is_strong(member->anchor, trial->losses.items[i].key)) {
-            member->anchor = TL_ANCHOR_LOST;
-            member->requeue = true;
-        }
+        if (tl_is_strong(member->anchor, trial->losses.items[i].key))
+            tl_give_up_anchor(member);
     }
 }
 
