@@ -378,10 +378,6 @@ START_TEST(visits_grow_in_step_with_dead_cycles) {
 }
 END_TEST
 
-static bool has_no_memory(const char *what) {
-    return !strcmp(what, "memory");
-}
-
 /* The trial hangs the cycle from an edge that goes before the verdict. If that anchor stayed, the hub's edge
  * would confirm it in the next trial, and the loss of that one would make no suspect. */
 START_TEST(a_trial_gives_up_a_lost_anchor_even_with_no_memory) {
@@ -403,7 +399,7 @@ START_TEST(a_trial_gives_up_a_lost_anchor_even_with_no_memory) {
     search_advance();
     set(&stage.a, holder, 0, NULL);
     run_epochs(1);
-    tl_test.fault = _i ? has_no_memory : NULL;
+    tl_test.fault = _i ? fail_all : NULL;
     run_epochs(1);
     tl_test.fault = NULL;
     search_finish();

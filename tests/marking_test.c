@@ -6,11 +6,6 @@ static tally_barrier policy(int index) {
     return index & 1 ? TALLY_STEELE : TALLY_DIJKSTRA;
 }
 
-static bool fail_all(const char *what) {
-    (void)what;
-    return true;
-}
-
 /* Two tables, one behind the other, each wider than the stack. Each entry is a ring of two. */
 START_TEST(marking_survives_a_stack_that_cannot_grow) {
     stage_open((tally_config){.barrier = policy(_i), .regions = TALLY_OFF, .trials = TALLY_OFF});

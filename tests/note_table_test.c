@@ -153,10 +153,6 @@ START_TEST(a_note_that_comes_behind_the_walk_spares_its_object) {
 }
 END_TEST
 
-static bool refuse_memory(const char *what) {
-    return !strcmp(what, "memory");
-}
-
 START_TEST(a_marking_needs_no_memory_for_its_shortlist) {
     open_tables(true);
     for (size_t i = 0; i < MANY; i++)
@@ -166,7 +162,7 @@ START_TEST(a_marking_needs_no_memory_for_its_shortlist) {
     stage_settle();
     for (search_begin(); stage.c->marking.phase < TL_MARKING_SPARE;) {
         bool decides = tl_search_runnable(stage.c) && !tl_marking_has_grey(stage.c);
-        tl_test.fault = decides && !stage.c->notes.walked ? refuse_memory : NULL;
+        tl_test.fault = decides && !stage.c->notes.walked ? fail_all : NULL;
         step();
         tl_test.fault = NULL;
         ck_assert_ptr_null(stage.c->notes.shortlist);

@@ -294,11 +294,6 @@ START_TEST(a_batch_that_cannot_be_labelled_whole_makes_no_region) {
 }
 END_TEST
 
-static bool refuse_all(const char *what) {
-    (void)what;
-    return true;
-}
-
 /* The charge keeps the region from dying whole, so its members die by their counts. */
 START_TEST(a_region_that_cannot_be_split_lets_its_dead_members_go) {
     stage_open((tally_config){0});
@@ -309,7 +304,7 @@ START_TEST(a_region_that_cannot_be_split_lets_its_dead_members_go) {
     const uint8_t *byte = tl_map_byte(tl_block_of(ring), (tl_object *)ring);
     set(&stage.a, ring, 0, NULL);
     set(&stage.a, stage.hub, 0, NULL);
-    tl_test.fault = refuse_all;
+    tl_test.fault = fail_all;
     stage_settle();
     tl_test.fault = NULL;
     ck_assert_uint_eq(stage_collect(), 0);

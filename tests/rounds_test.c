@@ -51,20 +51,10 @@ static uint64_t searches(void) {
     return stage_stat("trials") + stage_stat("markings");
 }
 
-/* As stage_collect, but no search that pacing asks for can follow it. */
-static uint64_t collect_and_no_more(void) {
-    for (uint64_t awaited = tally_collect_async(stage.heap); stage_stat("collections") < awaited;) {
-        tl_collector_step(stage.c);
-        epoch_answer(&stage.a);
-        epoch_answer(&stage.b);
-    }
-    return stage_stat("live_objects") - 1;
-}
-
 START_TEST(one_collection_frees_any_depth) {
     open_layers(_i % 3);
     make_dead_layers(1 + _i / 3);
-    ck_assert_uint_eq(collect_and_no_more(), 0);
+    ck_assert_uint_eq(stage_collect_in_steps(), 0);
     stage_close();
 }
 END_TEST
@@ -112,7 +102,7 @@ START_TEST(a_finalizer_keeps_a_value_only_with_its_key) {
     set(&stage.a, stage.hub, 2, NULL);
     if (!key_lives)
         set(&stage.a, stage.hub, 1, NULL);
-    ck_assert_uint_eq(collect_and_no_more(), key_lives ? 8 : 2);
+    ck_assert_uint_eq(stage_collect_in_steps(), key_lives ? 8 : 2);
     stage_close();
 }
 END_TEST
@@ -128,7 +118,7 @@ START_TEST(a_read_that_vetoes_keeps_no_value_of_a_dead_key) {
     set(&stage.a, stage.hub, 1, NULL);
     set(&stage.a, stage.hub, 2, NULL);
     interrupt_at("commit", read_holder);
-    ck_assert_uint_eq(collect_and_no_more(), 3);
+    ck_assert_uint_eq(stage_collect_in_steps(), 3);
     require_whole(stage.a.roots[0]);
     stage_close();
 }

@@ -169,11 +169,7 @@ START_TEST(steady_reads_of_a_weak_table_hold_up_no_collection) {
     stage.c->trial.skips = (unsigned)_i % 2;
     uint64_t epochs = stage_stat("epochs");
     tl_test.yield = read_another;
-    for (uint64_t awaited = tally_collect_async(stage.heap); stage_stat("collections") < awaited;) {
-        tl_collector_step(stage.c);
-        epoch_answer(&stage.a);
-        epoch_answer(&stage.b);
-    }
+    stage_collect_in_steps();
     tl_test.yield = NULL;
     ck_assert_uint_eq(stage_stat("markings"), (unsigned)_i % 2);
     ck_assert_uint_lt(stage_stat("epochs") - epochs, 30);

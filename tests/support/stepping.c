@@ -185,6 +185,11 @@ void interrupt_at(const char *point, void (*action)(void)) {
     tl_test.yield = interrupt;
 }
 
+bool fail_all(const char *what) {
+    (void)what;
+    return true;
+}
+
 uint64_t stage_collect(void) {
     bool paced = stage.heap->pace->threadless;
     if (!paced)
@@ -194,6 +199,15 @@ uint64_t stage_collect(void) {
     stage.heap->pace->threadless = paced;
     if (!paced)
         tally_blocking_end(stage.b.m);
+    return stage_stat("live_objects") - 1;
+}
+
+uint64_t stage_collect_in_steps(void) {
+    for (uint64_t awaited = tally_collect_async(stage.heap); stage_stat("collections") < awaited;) {
+        tl_collector_step(stage.c);
+        epoch_answer(&stage.a);
+        epoch_answer(&stage.b);
+    }
     return stage_stat("live_objects") - 1;
 }
 

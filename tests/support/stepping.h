@@ -87,8 +87,14 @@ void search_finish(void);
 /* Calls `action` once, when the library next comes to a yield point of this name. */
 void interrupt_at(const char *point, void (*action)(void));
 
+/* For tl_test.fault. */
+bool fail_all(const char *what);
+
 /* A full collection. Returns how many objects are left, but for the hub. */
 uint64_t stage_collect(void);
+
+/* The same, with both mutators answering after each step. No search that pacing asks for can follow it. */
+uint64_t stage_collect_in_steps(void);
 uint64_t stage_stat(const char *name);
 
 /* ---- Outcomes ---- */
