@@ -37,10 +37,27 @@ target_include_directories(tally_internal INTERFACE ${Tally_SOURCE_DIR}/include 
 target_include_directories(tally_internal SYSTEM INTERFACE ${TALLY_DEPENDENCY_INCLUDES})
 target_compile_definitions(tally_internal INTERFACE _GNU_SOURCE TALLY_JEMALLOC=$<BOOL:${TALLY_JEMALLOC}>)
 
+# Skylake and its successors to Comet Lake decode a jump anew each time if it touches a 32-byte boundary. Keeping
+# jumps off those saves them up to 8% of a program's time. gcc's link-time optimiser drops all assembler
+# options, with a warning, if only some objects have one.
+include(CheckCCompilerFlag)
+set(TALLY_JUMP_FLAG "")
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|amd64)$" AND NOT CMAKE_INTERPROCEDURAL_OPTIMIZATION
+   AND NOT CMAKE_C_FLAGS MATCHES "-flto")
+    set(flag -mbranches-within-32B-boundaries)
+    if(CMAKE_C_COMPILER_ID STREQUAL GNU)
+        set(flag -Wa,${flag})
+    endif()
+    check_c_compiler_flag(${flag} TALLY_CAN_ALIGN_JUMPS)
+    if(TALLY_CAN_ALIGN_JUMPS)
+        set(TALLY_JUMP_FLAG ${flag})
+    endif()
+endif()
+
 function(tally_add_objects name)
     add_library(${name} OBJECT ${TALLY_SOURCES})
     target_link_libraries(${name} PRIVATE tally_internal Threads::Threads)
-    target_compile_options(${name} PRIVATE -fno-semantic-interposition)
+    target_compile_options(${name} PRIVATE -fno-semantic-interposition ${TALLY_JUMP_FLAG})
     set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON C_VISIBILITY_PRESET hidden)
 endfunction()
 
