@@ -109,8 +109,62 @@ START_TEST(it_shrinks_again_when_the_phases_do) {
     stage_open_paced((tally_config){0});
     make_and_drop_trees(4, BIG_TREE);
     ck_assert_uint_eq(stage_mutator()->nursery_bytes, 4 * TL_MIB);
-    make_and_drop_trees(1024 * TL_MIB / NODE_BYTES / 100, 100);
+    make_and_drop_trees(1024 * TL_MIB / NODE_BYTES / 200, 200);
     ck_assert_uint_eq(stage_mutator()->nursery_bytes, TL_MIB);
+    stage_close();
+}
+END_TEST
+
+static size_t size_after_trees(size_t mibs, size_t nodes) {
+    make_and_drop_trees(mibs * TL_MIB / NODE_BYTES / nodes, nodes);
+    return stage_mutator()->nursery_bytes;
+}
+
+static void open_shrunk(void) {
+    stage_open_paced((tally_config){0});
+    ck_assert_uint_eq(size_after_trees(16, 3), 256 * TL_KIB);
+}
+
+START_TEST(it_leaves_the_cache_to_the_program_only_while_next_to_nothing_survives) {
+    open_shrunk();
+    ck_assert_uint_eq(size_after_trees(16, 400), TL_MIB);
+    ck_assert_uint_eq(size_after_trees(128, 3), 256 * TL_KIB);
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_fixed_size_never_shrinks) {
+    stage_open_paced((tally_config){.nursery = TL_MIB});
+    ck_assert_uint_eq(size_after_trees(16, 3), TL_MIB);
+    stage_close();
+}
+END_TEST
+
+START_TEST(it_does_not_shrink_between_bursts) {
+    open_shrunk();
+    make_and_drop_trees(1, 512 * TL_KIB / NODE_BYTES);
+    ck_assert_uint_eq(size_after_trees(16, 3), TL_MIB);
+    stage_close();
+}
+END_TEST
+
+START_TEST(many_roots_or_many_sizes_keep_it_at_the_usual_size) {
+    static void *roots[2000];
+    open_shrunk();
+    tally_frame frame;
+    tally_roots_push(stage.a.m, &frame, roots, _i ? TL_COUNT_OF(roots) : 0);
+    for (size_t i = 0; i < 200000; i++)
+        stage_array(_i ? 10 : 1 + i % 20);
+    ck_assert_uint_eq(stage_mutator()->nursery_bytes, TL_MIB);
+    tally_roots_pop(stage.a.m, &frame);
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_nursery_that_has_shrunk_still_takes_large_objects) {
+    open_shrunk();
+    stage_mutator()->sizing.large_made = TL_FIRST_LARGE;
+    ck_assert(!tally_fast_state(stage_array(200 * TL_KIB / sizeof(tally_slot))));
     stage_close();
 }
 END_TEST
@@ -270,6 +324,10 @@ Suite *test_suite(void) {
     tcase_add_test(tests, an_early_emptying_keeps_to_the_share_of_a_limited_heap);
     tcase_add_loop_test(tests, trees_that_are_made_from_the_root_down_mostly_die_young, 0, 2);
     tcase_add_loop_test(tests, what_is_stored_into_a_table_or_an_immortal_is_no_follower, 0, 2);
+    tcase_add_test(tests, a_fixed_size_never_shrinks);
+    tcase_add_test(tests, it_does_not_shrink_between_bursts);
+    tcase_add_loop_test(tests, many_roots_or_many_sizes_keep_it_at_the_usual_size, 0, 2);
+    tcase_add_test(tests, a_nursery_that_has_shrunk_still_takes_large_objects);
     tcase_add_test(tests, wrong_guesses_grow_rare);
     tcase_add_test(tests, a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared);
     tcase_add_test(tests, parent_pointers_do_not_change_a_guess);
@@ -281,6 +339,7 @@ Suite *test_suite(void) {
     tcase_set_tags(long_runs, "heavy");
     tcase_add_test(long_runs, a_loss_is_forgotten_though_only_handshakes_empty_it);
     tcase_add_test(long_runs, it_shrinks_again_when_the_phases_do);
+    tcase_add_test(long_runs, it_leaves_the_cache_to_the_program_only_while_next_to_nothing_survives);
     tcase_add_test(long_runs, a_steady_loss_is_no_cause_to_empty_early);
     suite_add_tcase(suite, long_runs);
     TCase *forked = tcase_create("verify");

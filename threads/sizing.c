@@ -7,9 +7,18 @@
 /* A default nursery grows to this while much survives. More would be faster, but publishing it is a pause. */
 #define MOST_BYTES (4 * TL_MIB)
 
+/* The usual size fills the L2 cache, and so pushes the program's other data out of it. A nursery that loses
+ * next to nothing shrinks below that: to LEAST_BYTES, or to BYTES_PER_CLASS for each size class in use, since
+ * each has a span that counts as spent. */
+#define LEAST_BYTES (256 * TL_KIB)
+#define BYTES_PER_CLASS (64 * TL_KIB)
+
 /* Each root is scanned at each emptying, so it must come with this much allocation, or deep stacks would make
  * the work quadratic. */
 #define BYTES_PER_ROOT 64
+
+/* Scanning a root takes about as long as publishing and freeing this many bytes. */
+#define ROOT_AS_LOSS 2
 
 /* A nursery that loses over 1/LOSS_WORTH_AVOIDING when it is full is emptied early, at a moment when it seems
  * that it would lose SAVING times less of what it holds. */
@@ -19,6 +28,10 @@
 /* Over how many nurseries a peak fades. Early emptyings hide what a full one loses, so they take longer. */
 #define MEMORY 8
 #define EARLY_MEMORY 64
+
+/* Over how many the cost of an emptying is averaged. A program with rare bursts must not shrink between them.
+ */
+#define COST_MEMORY 32
 
 /* If all of this much survives, publishing it takes about a quarter of a millisecond. */
 #define HEAVY_BYTES (512 * TL_KIB)
@@ -44,13 +57,24 @@ static size_t usual_bytes(const tally_heap *heap) {
                                                                       : heap->options.nursery;
 }
 
-/* The sums begin again with it. */
-static void set_size(tl_mutator *m, size_t bytes) {
+static size_t least_bytes(const tl_mutator *m) {
+    size_t classes = 0;
+    for (size_t i = 0; i < TL_CLASSES; i++)
+        classes += m->bins[i].first != NULL;
+    return tl_min(tl_max(LEAST_BYTES, classes * BYTES_PER_CLASS), usual_bytes(m->heap));
+}
+
+static size_t allowed_bytes(const tl_mutator *m, size_t wanted) {
     const tally_heap *heap = m->heap;
-    tl_sizing *s = &m->sizing;
     /* Together, the nurseries take no more than a quarter of a limited heap. */
     size_t share = heap->options.heap_limit / 4 / tl_max(TL_READ(heap->counters.threads), 1);
-    m->nursery_bytes = tl_max(tl_min(bytes, tl_max(share, TL_BLOCK_BYTES)), s->roots * BYTES_PER_ROOT);
+    return tl_max(tl_min(wanted, tl_max(share, TL_BLOCK_BYTES)), m->sizing.roots * BYTES_PER_ROOT);
+}
+
+/* The sums begin again with it. */
+static void set_size(tl_mutator *m, size_t bytes) {
+    tl_sizing *s = &m->sizing;
+    m->nursery_bytes = allowed_bytes(m, bytes);
     s->most_followers = tl_max(s->followers, fade(s->most_followers, 1.0 / MEMORY));
     s->survivors = s->followers = 0;
 }
@@ -60,8 +84,9 @@ void tl_sizing_begin(tl_mutator *m) {
         set_size(m, usual_bytes(m->heap));
 }
 
+/* A nursery that has shrunk grows back, or objects that could be private would be born shared. */
 bool tl_sizing_takes_large(tl_mutator *m, size_t bytes) {
-    tl_sizing_begin(m);
+    m->nursery_bytes = tl_max(m->nursery_bytes, allowed_bytes(m, usual_bytes(m->heap)));
     return ++m->sizing.large_made > TL_FIRST_LARGE && m->heap->options.nursery &&
            bytes <= tl_min(m->nursery_bytes / LARGE_IN_NURSERY, TL_PRIVATE_BYTES);
 }
@@ -98,18 +123,27 @@ bool tl_nursery_fills_within(const tl_mutator *m, uint64_t ns) {
     return (double)(tl_now() - m->sizing.emptied_at) * left <= (double)ns * (double)m->offered_bytes;
 }
 
-/* What survives costs many times what dies, so a nursery that loses over 1/16 to its roots is too small. */
+/* What survives costs many times what dies, so a nursery that loses over 1/16 to its roots is too small.
+ * Being under the usual size gains only a few percent, which a far smaller cost undoes. */
+static size_t next_size(const tl_mutator *m, size_t loss) {
+    size_t bytes = m->nursery_bytes, usual = usual_bytes(m->heap), less = bytes - bytes / 8;
+    if (loss > bytes / 16)
+        return tl_max(usual, tl_min(2 * bytes, MOST_BYTES));
+    if (bytes > usual)
+        return tl_max(usual, tl_min(loss < bytes / 512 ? less : bytes, MOST_BYTES));
+    size_t cost = m->sizing.costs / COST_MEMORY;
+    if (cost > bytes / 128)
+        return usual;
+    return tl_max(least_bytes(m), cost < bytes / 512 ? less : bytes);
+}
+
 static void learn_when_full(tl_mutator *m, size_t survivors) {
     tl_sizing *s = &m->sizing;
-    size_t usual = usual_bytes(m->heap), bytes = usual, loss = s->survivors + survivors;
+    size_t bytes = usual_bytes(m->heap), loss = s->survivors + survivors;
     if (m->heap->options.nursery_is_default) {
-        bytes = m->nursery_bytes;
-        if (loss > bytes / 16)
-            bytes *= 2;
-        else if (loss < bytes / 512)
-            bytes -= bytes / 8;
-        bytes = tl_max(usual, tl_min(bytes, MOST_BYTES));
+        s->costs = fade(s->costs, 1.0 / COST_MEMORY) + loss + s->followers + s->roots * ROOT_AS_LOSS;
         s->loss_when_full = tl_max(loss, fade(s->loss_when_full, 1.0 / MEMORY));
+        bytes = next_size(m, loss);
     }
     set_size(m, bytes);
 }
