@@ -122,27 +122,29 @@ typedef struct tl_reclaim {
 /* ---- Regions ---- */
 
 typedef struct tl_region {
+    /* What a decrement reads, in one cache line. */
     int64_t count; /* References from outside. */
+    tl_label next; /* In a list of the table's. */
+    bool listed;
+    bool waited;  /* It has been dead for an epoch. */
+    bool spoiled; /* It has a noted member, so its count says nothing of its death. */
+
     tl_object **members;
     uint32_t size, capacity;
     uint32_t freed;     /* Members that are freed, but whose cells are held. */
     uint32_t deletions; /* Inside, since it was last counted. */
     uint64_t settles;   /* It is provisional until this epoch is applied. */
-    tl_label next;      /* In a list of the table's. */
-    bool listed;
-    bool waited;  /* It has been dead for an epoch. */
-    bool spoiled; /* It has a noted member, so its count says nothing of its death. */
 } tl_region;
 
 #define TL_SPARE_CLASSES 65
 
 typedef struct tl_regions {
     TL_VECTOR(tl_region) table;
+    TL_VECTOR(uint64_t) dirty_bits; /* A bit for each entry: it has deletions. */
     tl_label unused, now, later; /* Lists: free entries, those to attend to, and those for the next epoch. */
     size_t live, dirty;          /* How many regions there are, and how many have deletions. */
     int64_t credit;              /* What merges and splits may still cost, unless they pay. */
     size_t sweep;                /* The next entry for a split of all that are dirty, or 0. */
-    unsigned fetched;            /* How many more on `now` have been prefetched. */
     void *spare[TL_SPARE_CLASSES]; /* Lists of unused arrays of members, by capacity. */
     size_t spare_bytes;
 } tl_regions;

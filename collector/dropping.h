@@ -27,13 +27,17 @@ TL_INLINE void tl_dropping_flush(tl_dropping *p) {
     p->next = p->c->reclaim.dropped;
 }
 
+TL_INLINE void tl_dropping_make_room(tl_dropping *p) {
+    if (TL_UNLIKELY(p->next == p->c->reclaim.dropped + TL_BURST))
+        tl_dropping_flush(p);
+}
+
 /* Returns whether the slot has an edge. */
 TL_INLINE bool tl_dropping_add(tl_dropping *p, const tally_slot *slot) {
     tl_object *child = tl_slot_object(&p->c->tags, slot);
     if (!child)
         return false;
-    if (TL_UNLIKELY(p->next == p->c->reclaim.dropped + TL_BURST))
-        tl_dropping_flush(p);
+    tl_dropping_make_room(p);
     tl_prefetch_header(child);
     *p->next++ = (tl_dropped){child, p->key, p->label};
     return true;

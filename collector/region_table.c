@@ -51,13 +51,18 @@ bool tl_region_reserve(tl_collector *c, tl_region *region, size_t members) {
     return true;
 }
 
+/* Makes room for one more entry. */
+static bool grow_table(tl_collector *c) {
+    tl_regions *regions = &c->regions;
+    size_t count = regions->table.count;
+    return count < INT32_MAX && TL_RESERVE(&c->heap->memory, regions->table, count + 1) &&
+           (count / 64 < regions->dirty_bits.count || TL_PUSH(&c->heap->memory, regions->dirty_bits, 0));
+}
+
 tl_label tl_region_create(tl_collector *c, size_t members) {
     tl_regions *regions = &c->regions;
     tl_region region = {0};
-    bool has_entry =
-        regions->unused || (regions->table.count < INT32_MAX &&
-                            TL_RESERVE(&c->heap->memory, regions->table, regions->table.count + 1));
-    if (!has_entry || !tl_region_reserve(c, &region, members))
+    if (!(regions->unused || grow_table(c)) || !tl_region_reserve(c, &region, members))
         return 0;
     tl_label label = regions->unused;
     if (label)
@@ -65,8 +70,7 @@ tl_label tl_region_create(tl_collector *c, size_t members) {
     else
         label = (tl_label)regions->table.count++;
     *tl_region_at(c, label) = region;
-    if (regions->unused)
-        tally_fast_prefetch_to_write((uintptr_t)&tl_region_at(c, regions->unused)->next);
+    tl_region_prefetch(tl_region_at(c, regions->unused));
     regions->live++;
     return label;
 }
@@ -85,8 +89,20 @@ void tl_region_dissolve(tl_collector *c, tl_label label) {
 }
 
 void tl_region_set_deletions(tl_collector *c, tl_region *region, uint32_t deletions) {
-    c->regions.dirty += (size_t)(deletions != 0) - (region->deletions != 0);
+    if (!deletions != !region->deletions) {
+        size_t label = (size_t)(region - c->regions.table.items);
+        c->regions.dirty_bits.items[label / 64] ^= TL_BIT(label % 64);
+        c->regions.dirty += deletions ? 1 : SIZE_MAX;
+    }
     region->deletions = deletions;
+}
+
+tl_label tl_regions_next_dirty(tl_collector *c) {
+    size_t last = c->regions.sweep, first = last / 64 * 64;
+    uint64_t bits = c->regions.dirty_bits.items[last / 64] & UINT64_MAX >> (63 - last % 64);
+    size_t found = bits ? first + 63 - (size_t)__builtin_clzll(bits) : 0;
+    c->regions.sweep = tl_excess(bits ? found : first, 1);
+    return (tl_label)found;
 }
 
 void tl_region_list(tl_collector *c, tl_label *list, tl_label label) {
@@ -125,6 +141,7 @@ void tl_regions_shrink(tl_collector *c) {
         regions->table.count = 1;
         regions->unused = 0;
         TL_SHRINK(&c->heap->memory, regions->table, 64);
+        TL_DISCARD(&c->heap->memory, regions->dirty_bits);
     }
 }
 
@@ -132,5 +149,6 @@ void tl_regions_destroy(tl_collector *c) {
     for (size_t i = 0; i < c->regions.table.count; i++)
         tl_free(&c->heap->memory, (void *)c->regions.table.items[i].members);
     TL_DISCARD(&c->heap->memory, c->regions.table);
+    TL_DISCARD(&c->heap->memory, c->regions.dirty_bits);
     tl_regions_shrink(c);
 }

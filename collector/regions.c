@@ -1,9 +1,10 @@
 /* How regions shrink and die. */
 #include "collector/counts.h"
 #include "collector/delay.h"
+#include "collector/dropping.h"
 
-/* How many members of each listed region are fetched ahead of its turn. */
-#define FETCHED_MEMBERS 64
+/* A region's members mostly lie together, so the first few stand for all in fetching their blocks. */
+#define FETCHED_BLOCKS 4
 
 /* A split reads every member, so it waits for deletions that are some share of them. */
 static bool wants_split(const tl_collector *c, const tl_region *region) {
@@ -63,28 +64,29 @@ static bool must_wait(const tl_collector *c, tl_region *region, tl_header any) {
     return waits;
 }
 
-typedef struct leaving {
-    tl_collector *c;
-    tl_object *member;
-} leaving;
-
-/* Only a fellow member can be freed already. */
+/* Only a fellow member can be freed already. With no branch on that, the misses on other objects overlap. */
 TL_INLINE void drop_if_outside(tally_slot *slot, void *context) {
-    const leaving *from = context;
-    tl_object *child = tl_slot_object(&from->c->tags, slot);
-    if (child && (tl_header_of(child) & (TL_FREED | TL_LABELLED)) != (TL_FREED | TL_LABELLED))
-        tl_decrement(from->c, child, tl_key_of_loss(from->member), 0);
+    tl_dropping *p = context;
+    tl_object *child = tl_slot_object(&p->c->tags, slot);
+    if (!child)
+        return;
+    tl_dropping_make_room(p);
+    *p->next = (tl_dropped){child, p->key, 0};
+    p->next += (tl_header_of(child) & (TL_FREED | TL_LABELLED)) != (TL_FREED | TL_LABELLED);
 }
 
+/* Until the edges are flushed they are counted, as those of any dead object that is not yet freed. */
 static void drop_edges_out(tl_collector *c, tl_object *const *members, size_t count) {
+    tl_dropping p = tl_dropping_open(c);
     for (size_t i = 0; i < count; i++) {
         tl_header header = tl_header_of(members[i]);
         if (TL_UNLIKELY(!tl_may_cycle(c->types, header)))
             c->reclaim.exposed = true;
-        leaving from = {c, members[i]};
+        p.key = tl_key_of_loss(members[i]);
         size_t work = 0;
-        TL_SCAN_HOT(c->types, members[i], header, &work, drop_if_outside, from);
+        TL_SCAN_HOT(c->types, members[i], header, &work, drop_if_outside, p);
     }
+    tl_dropping_close(&p);
 }
 
 /* Moves the members that are not freed to the front, and returns how many they are. */
@@ -195,36 +197,57 @@ bool tl_regions_busy(const tl_collector *c) {
     return c->regions.now || c->regions.sweep;
 }
 
-/* An entry, its array and its members are a chain of misses. This overlaps the chains of the next few. */
-static unsigned prefetch_listed(const tl_collector *c) {
-    const tl_region *next[TL_AHEAD];
-    unsigned count = 0;
-    for (tl_label label = c->regions.now; label && count < TL_AHEAD; label = next[count++]->next) {
-        next[count] = tl_region_at(c, label);
-        for (size_t j = 0; j < tl_min(next[count]->size, FETCHED_MEMBERS); j += TL_LINE / sizeof(void *))
-            __builtin_prefetch((const void *)&next[count]->members[j]);
+/* Places in the list `now`, ahead of the region whose turn it is. They only guide prefetching, so it does no
+ * harm that the list changes under them. */
+typedef struct scouts {
+    tl_label array, members, blocks;
+} scouts;
+
+/* An entry, its array, its members and their blocks are a chain of misses, and so is the list. Each scout
+ * fetches one link of that chain, a turn ahead of the next, so the misses overlap the work on other regions.
+ */
+static void advance_scouts(const tl_collector *c, scouts *s) {
+    const tl_region *region = tl_region_at(c, s->blocks);
+    for (size_t i = 0; i < tl_min(region->size, FETCHED_BLOCKS); i++)
+        tally_fast_prefetch_to_write((uintptr_t)tl_block_of(region->members[i]));
+    region = tl_region_at(c, s->blocks = s->members);
+    for (size_t i = 0; i < tl_min(region->size, TL_FETCHED_MEMBERS); i++)
+        tl_prefetch_start(region->members[i]);
+    region = tl_region_at(c, s->members = s->array);
+    for (size_t i = 0; i < tl_min(region->size, TL_FETCHED_MEMBERS); i += TL_LINE / sizeof(void *))
+        __builtin_prefetch((const void *)&region->members[i]);
+    tl_region_prefetch(tl_region_at(c, s->array = region->next));
+}
+
+static size_t attend_first(tl_collector *c, scouts *ahead) {
+    tl_label label = c->regions.now;
+    tl_region *region = tl_region_at(c, label);
+    if (region->next && !ahead->array && !ahead->members) {
+        ahead->array = region->next;
+        advance_scouts(c, ahead);
+        advance_scouts(c, ahead);
     }
-    for (unsigned i = 0; i < count; i++)
-        for (size_t j = 0; j < tl_min(next[i]->size, FETCHED_MEMBERS); j++)
-            tl_prefetch_header(next[i]->members[j]);
-    return count;
+    advance_scouts(c, ahead);
+    c->regions.now = region->next;
+    region->listed = false;
+    return attend(c, label);
+}
+
+static size_t split_next_dirty(tl_collector *c) {
+    tl_label label = tl_regions_next_dirty(c);
+    if (!label || tl_region_at(c, label)->count <= 0)
+        return 1;
+    return c->regions.credit > 0 ? tl_region_split(c, label) : tl_region_scatter(c, label);
 }
 
 size_t tl_regions_step(tl_collector *c) {
-    tl_regions *regions = &c->regions;
     size_t work = 1;
+    scouts ahead = {0};
     while (work < TL_SLICE && tl_regions_busy(c) && !c->reclaim.stack.count && !c->reclaim.overflowed) {
-        tl_label label = regions->now ? regions->now : (tl_label)regions->sweep--;
-        tl_region *region = tl_region_at(c, label);
-        if (regions->now) {
-            regions->fetched = (regions->fetched ? regions->fetched : prefetch_listed(c)) - 1;
-            regions->now = region->next;
-            region->listed = false;
-            work += attend(c, label);
-        } else {
-            bool due = region->deletions && region->count > 0;
-            work += !due ? 1 : regions->credit > 0 ? tl_region_split(c, label) : tl_region_scatter(c, label);
-        }
+        work += c->regions.now ? attend_first(c, &ahead) : split_next_dirty(c);
+        if (!c->regions.now) /* The next of a chain of regions may be waiting for these edges. */
+            tl_reclaim_flush(c);
     }
+    tl_reclaim_flush(c);
     return work;
 }

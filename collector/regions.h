@@ -10,6 +10,9 @@
 
 #include "collector/collector.h"
 
+/* How many members of a region are fetched ahead of its forming, and of its freeing. */
+#define TL_FETCHED_MEMBERS 64
+
 /* For an object that is labelled, or prepared to be. */
 TL_INLINE tl_label *tl_label_place(const tl_object *object, tl_header header) {
     if (TL_UNLIKELY(header & TL_LARGE))
@@ -25,6 +28,11 @@ TL_INLINE tl_label tl_label_of(const tl_object *object, tl_header header) {
 /* Valid until the next region is made. */
 TL_INLINE tl_region *tl_region_at(const tl_collector *c, tl_label label) {
     return &c->regions.table.items[label];
+}
+
+TL_INLINE void tl_region_prefetch(const tl_region *region) {
+    tally_fast_prefetch_to_write((uintptr_t)region);
+    tally_fast_prefetch_to_write((uintptr_t)&region->settles);
 }
 
 TL_INLINE bool tl_region_is_provisional(const tl_collector *c, const tl_region *region) {
@@ -75,6 +83,10 @@ TL_INLINE void tl_region_admit(tl_collector *c, tl_label label, tl_object *objec
 }
 
 void tl_region_set_deletions(tl_collector *c, tl_region *region, uint32_t deletions);
+
+/* Moves the sweep down past the next region with deletions, and returns that. It looks at up to 64 entries,
+ * and returns 0 if it finds none. */
+tl_label tl_regions_next_dirty(tl_collector *c);
 
 /* Puts the region on one of the lists `now` and `later`, unless it is on one. */
 void tl_region_list(tl_collector *c, tl_label *list, tl_label label);

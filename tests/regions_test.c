@@ -313,6 +313,65 @@ START_TEST(a_region_that_cannot_be_split_lets_its_dead_members_go) {
 }
 END_TEST
 
+enum { MANY_RINGS = 2000 };
+
+/* Each ring of the table is a region, and holds a leaf. */
+static tally_slot *table_of_rings(void) {
+    tally_type leaf = tally_type_register(stage.heap, &(tally_type_spec){.name = "leaf"});
+    tally_slot *table = stage.a.roots[0] = stage_array(MANY_RINGS);
+    for (size_t i = 0; i < MANY_RINGS; i++) {
+        node *ring = stage_ring(4);
+        tally_store(stage.a.m, table, &table[i], ring);
+        set(&stage.a, ring, 1, tally_alloc(stage.a.m, leaf, 8));
+    }
+    stage_settle();
+    ck_assert_uint_eq(stage.c->regions.live, MANY_RINGS);
+    return table;
+}
+
+static size_t reclaim_in_steps(void) {
+    size_t steps = 0;
+    for (; tl_reclaim_busy(stage.c); steps++)
+        tl_reclaim_step(stage.c);
+    return steps;
+}
+
+START_TEST(dead_regions_share_a_step_though_each_frees_something_outside) {
+    stage_open((tally_config){0});
+    tally_slot *table = table_of_rings();
+    tally_fill(stage.a.m, table, table, NULL, MANY_RINGS);
+    size_t steps = 0;
+    for (int i = 0; i < 4; i++) {
+        epoch_ask();
+        epoch_apply();
+        steps += reclaim_in_steps();
+    }
+    ck_assert_uint_eq(stage_stat("freed_by_region"), 4 * (uint64_t)MANY_RINGS);
+    ck_assert_uint_eq(stage_stat("freed_by_count"), MANY_RINGS);
+    ck_assert_uint_lt(steps, MANY_RINGS / 16);
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_sweep_splits_each_region_with_deletions_and_passes_over_the_rest) {
+    static const tl_label labels[] = {1, 63, 64, 65, 127, 128, 700, MANY_RINGS};
+    stage_open((tally_config){0});
+    table_of_rings();
+    for (size_t i = 0; i < TL_COUNT_OF(labels); i++)
+        set(&stage.a, (node *)tl_region_at(stage.c, labels[i])->members[2], 0, NULL);
+    stage_settle();
+    ck_assert_uint_eq(stage.c->regions.dirty, TL_COUNT_OF(labels));
+    tl_regions_split_all(stage.c);
+    size_t work = 0;
+    while (stage.c->regions.sweep)
+        work += tl_regions_step(stage.c);
+    ck_assert_uint_eq(stage_stat("region_splits"), TL_COUNT_OF(labels));
+    ck_assert_uint_eq(stage.c->regions.dirty, 0);
+    ck_assert_uint_lt(work, MANY_RINGS / 2);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("regions");
     TCase *tests = tcase_create("regions");
@@ -332,6 +391,8 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_dead_region_frees_the_cells_of_members_that_died_before_it, 0, 2);
     tcase_add_test(tests, a_batch_that_cannot_be_labelled_whole_makes_no_region);
     tcase_add_test(tests, a_region_that_cannot_be_split_lets_its_dead_members_go);
+    tcase_add_test(tests, dead_regions_share_a_step_though_each_frees_something_outside);
+    tcase_add_test(tests, a_sweep_splits_each_region_with_deletions_and_passes_over_the_rest);
     suite_add_tcase(suite, tests);
     return suite;
 }
