@@ -152,11 +152,24 @@ static __attribute__((noinline)) void fetch_tables(const tl_collector *c, void *
     }
 }
 
+/* The log is in another core's cache, and CPUs do not all fetch far enough ahead in it by themselves. */
+TL_INLINE void fetch_log(void *const *entry) {
+    __builtin_prefetch((const void *)((uintptr_t)entry + TALLY_FAST_LOG_AHEAD));
+}
+
+/* The members of a region pass for entries, whose first and last words are fetched. These are the others. */
+static void fetch_members(void *const *entry) {
+    for (size_t i = 1; i < tl_min((size_t)entry[2], TL_FETCHED_MEMBERS); i += TL_ENTRY_WORDS)
+        tl_prefetch_header(entry[TL_ENTRY_WORDS + i]);
+}
+
 /* A prefetch of an address that is not mapped, such as NULL's header, walks the page tables every time. So an
  * entry with nothing to fetch stands for its own object, which also saves a branch. */
 TL_INLINE void fetch_group(const sieve *s, void *const *entry) {
     const uintptr_t unread = s->unread_flags;
     const void *nothing = entry + 1;
+    for (size_t i = 0; i < (size_t)TL_FETCH_GROUP * TL_ENTRY_WORDS; i += TL_LINE / sizeof *entry)
+        fetch_log(entry + i);
 #pragma GCC unroll 8
     for (size_t i = 0; i < (size_t)TL_FETCH_GROUP * TL_ENTRY_WORDS; i += TL_ENTRY_WORDS) {
         const void *target = tl_choose(entry[i + 2], entry[i + 2], nothing);
@@ -170,6 +183,8 @@ TL_INLINE void fetch_group(const sieve *s, void *const *entry) {
     for (size_t i = 0; i < (size_t)TL_FETCH_GROUP * TL_ENTRY_WORDS; i += TL_ENTRY_WORDS)
         if ((uintptr_t)entry[i] >= TL_OP_LIMIT)
             tl_prefetch_header_to_read(entry[i]);
+        else if (entry[i] == (void *)TL_OP_REGION)
+            fetch_members(entry + i);
 }
 
 /* A buffer that is being applied. The members of a region take the place of entries. */
@@ -206,6 +221,7 @@ static __attribute__((noinline)) tl_late *skim(const tl_collector *c, reading *r
     void *const *end = r->end - entry < WORDS(TL_BURST) ? r->end : entry + WORDS(TL_BURST);
     for (; entry < end; entry += TL_ENTRY_WORDS) {
         uintptr_t first = (uintptr_t)entry[0];
+        fetch_log(entry);
         if (first < TL_OP_LIMIT || (entry[2] && !(first & TL_EDGE_COUNTED)))
             break;
         late = note_old(&tags, late, entry);
