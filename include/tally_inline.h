@@ -24,6 +24,7 @@ extern "C" {
 #define TALLY_FAST_PIECE 32768
 #define TALLY_FAST_PIECES 4096
 #define TALLY_FAST_LOG_AHEAD 1024
+#define TALLY_FAST_CELLS_AHEAD 512
 #define TALLY_FAST_MASK UINT64_C(0xC0000000)
 #define TALLY_FAST_SHARED UINT64_C(0x80000000)
 
@@ -162,6 +163,8 @@ TALLY_FAST void *tally_fast_make(uint64_t *cell, tally_type type, size_t words) 
     /* The compiler must keep this address, and not its parts, for a conservative scan to find. */
     uint64_t *object = cell + 1;
     __asm__("" : "+r"(object));
+    /* Not prefetchw, which would take lines that have only survivors away from the cores that read them. */
+    __builtin_prefetch((const void *)((uintptr_t)object + TALLY_FAST_CELLS_AHEAD), 1);
     if (__builtin_constant_p(words) && words <= 8)
         __builtin_memset(object, 0, words * 8);
     else
