@@ -71,13 +71,15 @@ TALLY_API void tally_hold_slow(tally_mutator *m, void *value, int64_t count);
 #define TALLY_LIKELY(condition) __builtin_expect(!!(condition), 1)
 
 /* Compilers make this a plain read on x86-64 unless told of a newer CPU, and the write then waits for the
- * other core again. The oldest take this instruction as a no-op. */
-TALLY_FAST void tally_fast_prefetch_to_write(uintptr_t address) {
+ * other core again. The oldest take this instruction as a no-op. The offset is a constant. */
 #ifdef __x86_64__
-    __asm__ volatile("prefetchw (%0)" : : "r"(address));
+#define TALLY_FAST_PREFETCH(base, offset) __asm__ volatile("prefetchw %c1(%0)" : : "r"(base), "i"(offset))
 #else
-    __builtin_prefetch((const void *)address, 1);
+#define TALLY_FAST_PREFETCH(base, offset) __builtin_prefetch((const void *)((uintptr_t)(base) + (offset)), 1)
 #endif
+
+TALLY_FAST void tally_fast_prefetch_to_write(uintptr_t address) {
+    TALLY_FAST_PREFETCH(address, 0);
 }
 
 /* The object that a value refers to, or NULL. */
@@ -113,14 +115,18 @@ TALLY_FAST int tally_fast_plainly_shared(const tally_mutator *m, const void *obj
 /* The collector was the last to read a log buffer, so its lines are in another core's cache. An exchange
  * would wait for each to come back. */
 TALLY_FAST void tally_fast_prefetch_log(void *const *entry) {
-    tally_fast_prefetch_to_write((uintptr_t)entry + TALLY_FAST_LOG_AHEAD);
+    TALLY_FAST_PREFETCH(entry, TALLY_FAST_LOG_AHEAD);
 }
 
-/* Takes a cell of this many words, its header included. Returns 0 if the span has none. */
+/* Takes a cell of this many words, its header included. Returns 0 if the span has none. Later cells are
+ * fetched a line or two at a time, so that those misses overlap the program's work. */
 TALLY_FAST int tally_fast_take(tally_fast_span *span, size_t words, uint64_t **cell) {
     *cell = span->next;
     if (TALLY_LIKELY(*cell != span->end)) {
         span->next = *cell + words;
+        TALLY_FAST_PREFETCH(*cell, TALLY_FAST_CELLS_AHEAD);
+        if (!__builtin_constant_p(words) || words > 8)
+            TALLY_FAST_PREFETCH(*cell, TALLY_FAST_CELLS_AHEAD + 64);
         return 1;
     }
     uint64_t cells = span->free;
@@ -128,6 +134,8 @@ TALLY_FAST int tally_fast_take(tally_fast_span *span, size_t words, uint64_t **c
         return 0;
     *cell = span->base + (size_t)((unsigned)__builtin_ctzll(cells) * (unsigned)words);
     span->free = cells & (cells - 1);
+    /* Only to read, or lines that have only survivors would be taken from the cores that use them. */
+    __builtin_prefetch((const void *)((uintptr_t)*cell + TALLY_FAST_CELLS_AHEAD));
     return 1;
 }
 
@@ -163,8 +171,6 @@ TALLY_FAST void *tally_fast_make(uint64_t *cell, tally_type type, size_t words) 
     /* The compiler must keep this address, and not its parts, for a conservative scan to find. */
     uint64_t *object = cell + 1;
     __asm__("" : "+r"(object));
-    /* Not prefetchw, which would take lines that have only survivors away from the cores that read them. */
-    __builtin_prefetch((const void *)((uintptr_t)object + TALLY_FAST_CELLS_AHEAD), 1);
     if (__builtin_constant_p(words) && words <= 8)
         __builtin_memset(object, 0, words * 8);
     else

@@ -1,7 +1,7 @@
 /* Finds the free cells of a nursery's current block, and offers them to allocation a span at a time. */
 #include "threads/spans.h"
 
-/* The longest run, and how far ahead a cold one is fetched. */
+/* The longest run, and the most of a cold span that is fetched at once. */
 #define RUN_BYTES (16 * TL_KIB)
 #define PREFETCH_BYTES (4 * TL_KIB)
 
@@ -37,8 +37,7 @@ static size_t span_budget(const tl_mutator *m) {
 
 /* How many cells are free from the cursor on, in whole groups of 64, as far as a run may go. */
 static size_t run_length(const tl_mutator *m, const tl_block *block) {
-    size_t wanted = block->cold ? tl_max(PREFETCH_BYTES, 64 * (size_t)block->cell_bytes) : RUN_BYTES;
-    size_t bytes = tl_min(span_budget(m), wanted);
+    size_t bytes = tl_min(span_budget(m), RUN_BYTES);
     size_t most = tl_min(tl_min(bytes * block->reciprocal >> 32, m->batch.capacity - m->offered_cells),
                          block->cells - block->cursor + 63);
     size_t count = 0;
@@ -54,13 +53,12 @@ static void offer_run(tl_mutator *m, const tl_block *block, size_t start, size_t
     m->fast.spans[block->size_class] = (tally_fast_span){.next = first, .end = first + bytes / sizeof *first};
 }
 
+/* Allocation fetches the cells, but for the first of a block. */
 static void prefetch_run(const tl_block *block, size_t count) {
     for (size_t cell = 0; cell < count; cell += TL_LINE) /* A publishing store would wait for these. */
         tally_fast_prefetch_to_write((uintptr_t)tl_block_map(block) + block->cursor + cell);
-    uintptr_t first = (uintptr_t)tl_block_object(block, block->cursor) - sizeof(tl_header);
-    size_t end = tl_min(count * block->cell_bytes + PREFETCH_BYTES,
-                        (size_t)(block->cells - block->cursor) * block->cell_bytes);
-    for (size_t offset = block->cursor ? PREFETCH_BYTES : 0; offset < end; offset += TL_LINE)
+    uintptr_t first = (uintptr_t)tl_block_object(block, 0) - sizeof(tl_header);
+    for (size_t offset = 0; !block->cursor && offset < TALLY_FAST_CELLS_AHEAD; offset += TL_LINE)
         tally_fast_prefetch_to_write(first + offset);
 }
 
