@@ -171,10 +171,14 @@ TL_INLINE void read_edge(tally_slot *slot, void *context) {
     if (!target)
         return;
     if (tally_fast_plainly_shared(&s->m->fast, target)) {
-        log_edge_out(s->batch, s->source, target);
+        if (s->batch->holder)
+            log_edge_out(s->batch, s->source, target);
+        else /* An emptying logs too many of these to make a call for each. */
+            tl_log_edge(s->batch->m, s->source, TL_EDGE_FRESH, NULL, target);
         return;
     }
     tl_prefetch_header_to_read(target);
+    __builtin_prefetch((const tally_slot *)(const void *)target + 2); /* Its slots may be in the next line. */
     *s->next++ = (edge){s->source, target};
     if (TL_UNLIKELY(s->next == s->batch->edges + BURST)) {
         count_edges(s->batch, s->next);

@@ -18,6 +18,8 @@
 #define MOST_HOLES (16 * TL_MIB)
 #define HOLES_IN_LIMIT 16
 
+#define FREED_TOGETHER 64
+
 _Static_assert(sizeof(tl_block) == 2 * (size_t)TL_LINE, "a line for the collector, and one for the owner");
 _Static_assert(sizeof(tl_chunk) <= TL_BLOCK_BYTES, "the descriptors fit in block 0");
 _Static_assert(sizeof(tl_large) % 16 == 0, "large objects are aligned to 16 bytes");
@@ -333,26 +335,27 @@ void tl_space_file(tl_space *space) {
     pthread_mutex_unlock(&space->lock);
 }
 
-/* Each write waits for the next object's loads. Its address takes long to work out, and a CPU that lets no
- * load pass an earlier store, as some hypervisors insist, would stall on each. */
-size_t tl_space_free_each(tl_space *space, tl_object *const *objects, size_t count) {
-    if (!count)
-        return 0;
+/* The writes to the maps come last. Each may miss the cache, and its address takes long to work out, so a CPU
+ * that lets no load pass an earlier store, as some hypervisors insist, would stall on each. */
+static size_t free_group(tl_space *space, tl_object *const *objects, size_t count) {
+    uint8_t *map_bytes[FREED_TOGETHER];
     size_t bytes = 0;
-    tl_block *block = tl_block_of(objects[0]);
-    uint8_t *byte = tl_map_byte(block, objects[0]);
-    for (size_t i = 1; i < count; i++) {
-        tl_block *next = tl_block_of(objects[i]);
-        uint8_t *next_byte = tl_map_byte(next, objects[i]);
+    for (size_t i = 0; i < count; i++) {
+        tl_block *block = tl_block_of(objects[i]);
+        map_bytes[i] = tl_map_byte(block, objects[i]);
+        tally_fast_prefetch_to_write((uintptr_t)map_bytes[i]);
         bytes += block->cell_bytes;
         tl_block_count_freed(space, block);
-        tl_cell_set_free(byte);
-        block = next;
-        byte = next_byte;
     }
-    bytes += block->cell_bytes;
-    tl_block_count_freed(space, block);
-    tl_cell_set_free(byte);
+    for (size_t i = 0; i < count; i++)
+        tl_cell_set_free(map_bytes[i]);
+    return bytes;
+}
+
+size_t tl_space_free_each(tl_space *space, tl_object *const *objects, size_t count) {
+    size_t bytes = 0;
+    for (size_t done = 0; done < count; done += FREED_TOGETHER)
+        bytes += free_group(space, objects + done, tl_min(count - done, FREED_TOGETHER));
     return bytes - count * sizeof(tl_header);
 }
 
