@@ -51,12 +51,25 @@ static void add_region(tl_collector *c, tl_label label, tl_label other) {
     tl_region_dissolve(c, other);
 }
 
+static int64_t price_of_labels(const tl_block *block) {
+    return block->cells * TL_MEMBER_CREDIT / 4;
+}
+
 /* A block's first label takes an array for all its cells, so merges that are spread thin cost much memory. */
 static bool pay_for_label(tl_collector *c, const tl_object *object) {
-    tl_header header = tl_header_of(object);
-    if (!(header & TL_LARGE) && !tl_block_of(object)->labels)
-        tl_regions_earn(c, -tl_block_of(object)->cells * TL_MEMBER_CREDIT / 4);
-    return tl_label_prepare(c, object, header);
+    if (tl_header_of(object) & TL_LARGE || tl_block_of(object)->labels)
+        return true;
+    tl_block *block = tl_block_of(object);
+    tl_regions_earn(c, -price_of_labels(block));
+    return (block->labels_bought = tl_labels_create(c, block));
+}
+
+/* A batch gets that array for nothing, so it must not matter that a merge came just before it. */
+static void refund_labels(tl_collector *c, tl_block *block) {
+    if (TL_UNLIKELY(block->labels_bought)) {
+        block->labels_bought = false;
+        tl_regions_earn(c, price_of_labels(block));
+    }
 }
 
 /* Puts two objects that share no region into one, the smaller side into the larger. Returns it, or 0. */
@@ -179,4 +192,6 @@ void tl_region_form(tl_collector *c, tl_object *const *members, size_t count, si
         tl_region_at(c, label)->count -= (int64_t)edges;
     else
         tl_region_scatter(c, label);
+    if (tl_region_worth(count) >= 0 && !(any & TL_LARGE))
+        refund_labels(c, tl_block_of(members[0]));
 }

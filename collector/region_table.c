@@ -124,6 +124,7 @@ void tl_regions_prefetch(const tl_collector *c, tl_object *const *labelled, size
 }
 
 bool tl_labels_create(tl_collector *c, tl_block *block) {
+    block->labels_bought = false;
     return (block->labels = tl_malloc(&c->heap->memory, block->cells * sizeof *block->labels));
 }
 

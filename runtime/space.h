@@ -46,6 +46,7 @@ typedef struct tl_block {
 
     /* The collector's. */
     bool touched, has_suspects;
+    bool labels_bought; /* With the regions' credit. */
     uint32_t freed;
     uint32_t *labels; /* The region of each labelled cell, or NULL. */
     struct tl_block *next_touched, *next_with_suspects;
