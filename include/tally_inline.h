@@ -71,9 +71,11 @@ TALLY_API void tally_hold_slow(tally_mutator *m, void *value, int64_t count);
 #define TALLY_LIKELY(condition) __builtin_expect(!!(condition), 1)
 
 /* Compilers make this a plain read on x86-64 unless told of a newer CPU, and the write then waits for the
- * other core again. The oldest take this instruction as a no-op. The offset is a constant. */
+ * other core again. The oldest take this instruction as a no-op. The offset is a constant. The
+ * second spelling is for -masm=intel. */
 #ifdef __x86_64__
-#define TALLY_FAST_PREFETCH(base, offset) __asm__ volatile("prefetchw %c1(%0)" : : "r"(base), "i"(offset))
+#define TALLY_FAST_PREFETCH(base, offset)                                                                    \
+    __asm__ volatile("prefetchw {%c1(%0)|[%0 + %c1]}" : : "r"(base), "i"(offset))
 #else
 #define TALLY_FAST_PREFETCH(base, offset) __builtin_prefetch((const void *)((uintptr_t)(base) + (offset)), 1)
 #endif
