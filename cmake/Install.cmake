@@ -18,14 +18,15 @@ cmake_path(RELATIVE_PATH CMAKE_INSTALL_FULL_LIBDIR BASE_DIRECTORY ${CMAKE_INSTAL
 cmake_path(RELATIVE_PATH CMAKE_INSTALL_FULL_INCLUDEDIR BASE_DIRECTORY ${CMAKE_INSTALL_PREFIX}
     OUTPUT_VARIABLE pc_include)
 string(REGEX REPLACE "/$" "" pc_prefix ${pc_prefix})
-list(JOIN TALLY_LINK_NAMES " -l" pc_dependencies)
+list(TRANSFORM TALLY_LINK_NAMES PREPEND -l REGEX "^[^-]" OUTPUT_VARIABLE pc_dependencies)
+list(JOIN pc_dependencies " " pc_dependencies)
 
 function(tally_install_pc pc_name pc_libs pc_private)
     configure_file(cmake/tally.pc.in ${pc_name}.pc @ONLY)
     install(FILES ${Tally_BINARY_DIR}/${pc_name}.pc DESTINATION ${CMAKE_INSTALL_LIBDIR}/pkgconfig)
 endfunction()
-tally_install_pc(tally "-ltally -pthread" "-l${pc_dependencies}")
-tally_install_pc(tally-static "-l:libtally.a -pthread -l${pc_dependencies}" "")
+tally_install_pc(tally "-ltally -pthread" "${pc_dependencies}")
+tally_install_pc(tally-static "-l:libtally.a -pthread ${pc_dependencies}" "")
 
 if(PROJECT_IS_TOP_LEVEL)
     set(CPACK_GENERATOR DEB)

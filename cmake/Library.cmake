@@ -23,9 +23,10 @@ tally_require(urcu-bp urcu/urcu-bp.h liburcu-dev)
 tally_require(urcu-common urcu/wfcqueue.h liburcu-dev)
 tally_require(hwloc hwloc.h libhwloc-dev)
 if(TALLY_JEMALLOC)
-    # jemalloc exports malloc too, and the first library to define it wins. So libc goes first.
-    list(APPEND TALLY_LINK_PATHS c)
-    list(APPEND TALLY_LINK_NAMES c)
+    # jemalloc exports malloc too, and the first library to define it wins. So libc goes first. g++ moves a plain
+    # -lc to the end, and some readers of pkg-config files move whatever else to the start.
+    list(APPEND TALLY_LINK_PATHS -Wl,-lc c)
+    list(APPEND TALLY_LINK_NAMES -Wl,-lc c)
     tally_require(jemalloc jemalloc/jemalloc.h "libjemalloc-dev, or configure with -DTALLY_JEMALLOC=OFF")
 endif()
 
@@ -67,6 +68,7 @@ function(tally_add_library name kind objects)
         $<BUILD_INTERFACE:${Tally_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
     target_link_libraries(${name} PUBLIC Threads::Threads)
     foreach(path short IN ZIP_LISTS TALLY_LINK_PATHS TALLY_LINK_NAMES)
+        string(REPLACE "," "$<COMMA>" short ${short})
         target_link_libraries(${name} PRIVATE $<BUILD_INTERFACE:${path}>$<INSTALL_INTERFACE:${short}>)
     endforeach()
     if(TALLY_SANITIZE)

@@ -1,6 +1,8 @@
 # A project that knows Tally only as a package, or as a git URL in FROM_GIT.
 cmake_minimum_required(VERSION 3.21)
-project(Consumer C)
+set(LANGUAGE C CACHE STRING "C or CXX")
+project(Consumer ${LANGUAGE})
+set_source_files_properties(main.c PROPERTIES LANGUAGE ${LANGUAGE})
 
 function(list_flags result)
     get_directory_property(options COMPILE_OPTIONS)
