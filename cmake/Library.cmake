@@ -38,22 +38,45 @@ target_include_directories(tally_internal INTERFACE ${Tally_SOURCE_DIR}/include 
 target_include_directories(tally_internal SYSTEM INTERFACE ${TALLY_DEPENDENCY_INCLUDES})
 target_compile_definitions(tally_internal INTERFACE _GNU_SOURCE TALLY_JEMALLOC=$<BOOL:${TALLY_JEMALLOC}>)
 
+# Whether the variables with this suffix, such as _RELEASE or none, ask for link-time optimisation.
+function(tally_asks_for_lto result suffix)
+    if(CMAKE_INTERPROCEDURAL_OPTIMIZATION${suffix} OR "${CMAKE_C_FLAGS${suffix}}" MATCHES "-flto")
+        set(${result} ON PARENT_SCOPE)
+    else()
+        set(${result} OFF PARENT_SCOPE)
+    endif()
+endfunction()
+
 # Skylake and its successors to Comet Lake decode a jump anew each time if it touches a 32-byte boundary. Keeping
 # jumps off those saves them up to 8% of a program's time. gcc's link-time optimiser drops all assembler
 # options, with a warning, if only some objects have one.
-include(CheckCCompilerFlag)
-set(TALLY_JUMP_FLAG "")
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|amd64)$" AND NOT CMAKE_INTERPROCEDURAL_OPTIMIZATION
-   AND NOT CMAKE_C_FLAGS MATCHES "-flto")
+function(tally_find_jump_flag result)
+    set(${result} "" PARENT_SCOPE)
+    tally_asks_for_lto(lto "")
+    get_directory_property(options COMPILE_OPTIONS)
+    if(NOT CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|amd64)$" OR lto
+       OR "${CMAKE_C_COMPILER_ARG1} ${options}" MATCHES "-flto")
+        return()
+    endif()
     set(flag -mbranches-within-32B-boundaries)
-    if(CMAKE_C_COMPILER_ID STREQUAL GNU)
+    if(CMAKE_C_COMPILER_ID STREQUAL "GNU")
         set(flag -Wa,${flag})
     endif()
     check_c_compiler_flag(${flag} TALLY_CAN_ALIGN_JUMPS)
+    foreach(config IN LISTS CMAKE_CONFIGURATION_TYPES CMAKE_BUILD_TYPE)
+        string(TOUPPER "_${config}" suffix)
+        tally_asks_for_lto(lto ${suffix})
+        if(lto)
+            set(flag "$<$<NOT:$<CONFIG:${config}>>:${flag}>")
+        endif()
+    endforeach()
     if(TALLY_CAN_ALIGN_JUMPS)
-        set(TALLY_JUMP_FLAG ${flag})
+        set(${result} ${flag} PARENT_SCOPE)
     endif()
-endif()
+endfunction()
+
+include(CheckCCompilerFlag)
+tally_find_jump_flag(TALLY_JUMP_FLAG)
 
 function(tally_add_objects name)
     add_library(${name} OBJECT ${TALLY_SOURCES})
