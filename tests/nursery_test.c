@@ -161,6 +161,26 @@ START_TEST(many_roots_or_many_sizes_keep_it_at_the_usual_size) {
 }
 END_TEST
 
+/* Each holder takes a row of short-lived values. An emptying publishes it, and so the rest of them. */
+static uint64_t published_by_holders(uint64_t nursery, size_t values) {
+    stage_open_paced((tally_config){.nursery = nursery});
+    for (size_t i = 0; i < 32 * TL_MIB / NODE_BYTES / values; i++) {
+        node *holder = stage.a.roots[0] = stage_node();
+        for (size_t j = 0; j < values; j++)
+            set(&stage.a, holder, 0, stage_node());
+    }
+    stage_collect();
+    uint64_t published = stage_stat("published_objects");
+    stage_close();
+    return published;
+}
+
+START_TEST(the_followers_of_one_object_keep_it_at_the_usual_size) {
+    size_t values = _i ? 3000 : 700;
+    ck_assert_uint_lt(2 * published_by_holders(0, values), 3 * published_by_holders(TL_MIB, values));
+}
+END_TEST
+
 START_TEST(a_nursery_that_has_shrunk_still_takes_large_objects) {
     open_shrunk();
     stage_mutator()->sizing.large_made = TL_FIRST_LARGE;
@@ -340,6 +360,7 @@ Suite *test_suite(void) {
     tcase_add_test(long_runs, a_loss_is_forgotten_though_only_handshakes_empty_it);
     tcase_add_test(long_runs, it_shrinks_again_when_the_phases_do);
     tcase_add_test(long_runs, it_leaves_the_cache_to_the_program_only_while_next_to_nothing_survives);
+    tcase_add_loop_test(long_runs, the_followers_of_one_object_keep_it_at_the_usual_size, 0, 2);
     tcase_add_test(long_runs, a_steady_loss_is_no_cause_to_empty_early);
     suite_add_tcase(suite, long_runs);
     TCase *forked = tcase_create("verify");

@@ -91,12 +91,14 @@ static bool is_spent(const tl_mutator *m, const tl_block *block) {
 /* Moves the blocks that the bin gives up onto *given. In verify mode it goes on from where it was, so that
  * the dead stay poisoned for as long as can be. */
 static void rewind_bin(tl_mutator *m, tl_bin *bin, tl_give give, tl_block **given) {
-    bool verify = m->heap->options.verify;
+    bool verify = m->heap->options.verify, watched = tl_sizing_watches_all_blocks(m);
     if (bin->span.free)
         bin->current->cursor = (uint32_t)tl_cell_index(bin->current, bin->span.base + 1) +
                                (uint32_t)__builtin_ctzll(bin->span.free);
     for (tl_block **place = &bin->first; *place;) {
         tl_block *block = *place;
+        if (watched)
+            tl_filter_add(m, tl_block_map(block));
         bool spent = verify ? block->cursor >= block->cells : is_spent(m, block);
         if (spent || give == TL_GIVE_ALL || (give == TL_GIVE_UNUSED && !block->cursor)) {
             *place = block->next_owned;

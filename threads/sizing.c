@@ -114,6 +114,10 @@ bool tl_sizing_is_good_moment(tl_mutator *m) {
            !m->heap->options.conservative && tl_survivors_seem_few(m, few_survivors(m));
 }
 
+bool tl_sizing_watches_all_blocks(const tl_mutator *m) {
+    return m->heap->options.nursery_is_default && m->nursery_bytes <= usual_bytes(m->heap);
+}
+
 bool tl_nursery_is_heavy(const tl_mutator *m) {
     return m->offered_bytes > HEAVY_BYTES && gains_by_its_own_moment(m);
 }

@@ -25,6 +25,10 @@ bool tl_sizing_is_good_moment(tl_mutator *m);
 /* Learns from an emptying that published so many bytes, while m->offered_bytes is still what it held. */
 void tl_sizing_learn(tl_mutator *m, tl_occasion occasion, size_t survivors);
 
+/* Whether an emptying leaves all the nursery's blocks in the filter. Followers are counted only for a holder
+ * that is in it, and what an emptying publishes is mostly in the block that allocation will come to last. */
+bool tl_sizing_watches_all_blocks(const tl_mutator *m);
+
 /* Whether emptying it at just any moment may be a long pause, which waiting for its own moment would save. */
 bool tl_nursery_is_heavy(const tl_mutator *m);
 
