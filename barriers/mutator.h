@@ -28,7 +28,7 @@ typedef struct tl_sizing {
     size_t followers;      /* Bytes since then too. See tl_count_followers. */
     size_t loss_when_full; /* The most survivors that a full nursery of the default size has lately had. */
     size_t most_followers; /* The most followers that any has. */
-    size_t costs;          /* A fading sum, over full nurseries, of survivors, followers and roots. */
+    size_t costs;          /* A fading sum, over full nurseries, of survivors, followers and time. */
     size_t large_made;     /* Objects too large for a block, in the thread's life. */
 } tl_sizing;
 

@@ -1,4 +1,5 @@
 /* When a nursery is emptied, and how large it is. */
+#include "runtime/testing.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 #include "threads/nursery.h"
@@ -120,8 +121,21 @@ static size_t size_after_trees(size_t mibs, size_t nodes) {
     return stage_mutator()->nursery_bytes;
 }
 
+static uint64_t fine_time;
+
+static uint64_t read_fine_clock(void) {
+    return fine_time += 50;
+}
+
+/* By the stage's own clock, every emptying is too slow for a nursery to shrink. */
+static void open_with_fine_clock(uint64_t nursery) {
+    stage_open_paced((tally_config){.nursery = nursery});
+    fine_time = tl_now();
+    tl_test.now = read_fine_clock;
+}
+
 static void open_shrunk(void) {
-    stage_open_paced((tally_config){0});
+    open_with_fine_clock(0);
     ck_assert_uint_eq(size_after_trees(16, 3), 256 * TL_KIB);
 }
 
@@ -134,7 +148,7 @@ START_TEST(it_leaves_the_cache_to_the_program_only_while_next_to_nothing_survive
 END_TEST
 
 START_TEST(a_fixed_size_never_shrinks) {
-    stage_open_paced((tally_config){.nursery = TL_MIB});
+    open_with_fine_clock(TL_MIB);
     ck_assert_uint_eq(size_after_trees(16, 3), TL_MIB);
     stage_close();
 }
@@ -148,22 +162,41 @@ START_TEST(it_does_not_shrink_between_bursts) {
 }
 END_TEST
 
-START_TEST(many_roots_or_many_sizes_keep_it_at_the_usual_size) {
-    static void *roots[2000];
+START_TEST(many_sizes_keep_it_at_the_usual_size) {
     open_shrunk();
-    tally_frame frame;
-    tally_roots_push(stage.a.m, &frame, roots, _i ? TL_COUNT_OF(roots) : 0);
     for (size_t i = 0; i < 200000; i++)
-        stage_array(_i ? 10 : 1 + i % 20);
+        stage_array(1 + i % 20);
     ck_assert_uint_eq(stage_mutator()->nursery_bytes, TL_MIB);
-    tally_roots_pop(stage.a.m, &frame);
+    stage_close();
+}
+END_TEST
+
+typedef struct slow_scan {
+    uint64_t next_ns, later_ns;
+} slow_scan;
+
+static void scan_slowly(void *argument, tally_root_fn *visit, void *context) {
+    (void)visit;
+    (void)context;
+    slow_scan *scan = argument;
+    fine_time += scan->next_ns;
+    scan->next_ns = scan->later_ns;
+}
+
+START_TEST(slow_emptyings_keep_it_at_the_usual_size_but_one_stall_does_not) {
+    slow_scan scan = {TL_MS, _i ? 10 * TL_US : TL_US};
+    open_shrunk();
+    tally_scanner scanner;
+    tally_scanner_push(stage.a.m, &scanner, scan_slowly, &scan);
+    ck_assert_uint_eq(size_after_trees(8, 3), _i ? TL_MIB : 256 * TL_KIB);
+    tally_roots_pop(stage.a.m, &scanner.frame);
     stage_close();
 }
 END_TEST
 
 /* Each holder takes a row of short-lived values. An emptying publishes it, and so the rest of them. */
 static uint64_t published_by_holders(uint64_t nursery, size_t values) {
-    stage_open_paced((tally_config){.nursery = nursery});
+    open_with_fine_clock(nursery);
     for (size_t i = 0; i < 32 * TL_MIB / NODE_BYTES / values; i++) {
         node *holder = stage.a.roots[0] = stage_node();
         for (size_t j = 0; j < values; j++)
@@ -346,7 +379,8 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, what_is_stored_into_a_table_or_an_immortal_is_no_follower, 0, 2);
     tcase_add_test(tests, a_fixed_size_never_shrinks);
     tcase_add_test(tests, it_does_not_shrink_between_bursts);
-    tcase_add_loop_test(tests, many_roots_or_many_sizes_keep_it_at_the_usual_size, 0, 2);
+    tcase_add_test(tests, many_sizes_keep_it_at_the_usual_size);
+    tcase_add_loop_test(tests, slow_emptyings_keep_it_at_the_usual_size_but_one_stall_does_not, 0, 2);
     tcase_add_test(tests, a_nursery_that_has_shrunk_still_takes_large_objects);
     tcase_add_test(tests, wrong_guesses_grow_rare);
     tcase_add_test(tests, a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared);

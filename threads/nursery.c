@@ -116,9 +116,9 @@ static void rewind_bin(tl_mutator *m, tl_bin *bin, tl_give give, tl_block **give
         tl_filter_add(m, tl_block_map(bin->first));
 }
 
-static void empty(tl_mutator *m, tl_occasion occasion, tl_give give) {
+static void empty(tl_mutator *m, tl_occasion occasion, tl_give give, uint64_t began) {
     tl_spans_restore(m);
-    tl_sizing_learn(m, occasion, publish_survivors(m));
+    tl_sizing_learn(m, occasion, publish_survivors(m), began);
     poison_dead(m);
     tl_nursery_free_large(m);
     tl_block *given = NULL;
@@ -135,13 +135,13 @@ static void empty(tl_mutator *m, tl_occasion occasion, tl_give give) {
 }
 
 void tl_nursery_empty(tl_mutator *m, tl_give give) {
-    empty(m, TL_WHEN_ASKED, give);
+    empty(m, TL_WHEN_ASKED, give, 0);
 }
 
 static void pause_to_empty(tl_mutator *m, tl_occasion occasion, tl_give give) {
     uint64_t start = tl_now();
     tl_stack_copy(m);
-    empty(m, occasion, give);
+    empty(m, occasion, give, start);
     if (m->puts_off) /* ASKED AGAIN */
         tl_raise_poll(m);
     tl_pace_nudge(m->heap);

@@ -17,8 +17,12 @@
  * the work quadratic. */
 #define BYTES_PER_ROOT 64
 
-/* Scanning a root takes about as long as publishing and freeing this many bytes. */
-#define ROOT_AS_LOSS 2
+/* Each emptying takes time to find its survivors: in frames, scanners, retains and the C stack. A nanosecond
+ * of that counts as this many bytes lost. Any emptying takes the least, and one that takes over the most may
+ * have lost its CPU. */
+#define NS_AS_LOSS 2
+#define LEAST_FINDING_NS (2 * TL_US)
+#define MOST_FINDING_NS (18 * TL_US)
 
 /* A nursery that loses over 1/LOSS_WORTH_AVOIDING when it is full is emptied early, at a moment when it seems
  * that it would lose SAVING times less of what it holds. */
@@ -141,11 +145,12 @@ static size_t next_size(const tl_mutator *m, size_t loss) {
     return tl_max(least_bytes(m), cost < bytes / 512 ? less : bytes);
 }
 
-static void learn_when_full(tl_mutator *m, size_t survivors) {
+static void learn_when_full(tl_mutator *m, size_t survivors, uint64_t ns) {
     tl_sizing *s = &m->sizing;
     size_t bytes = usual_bytes(m->heap), loss = s->survivors + survivors;
     if (m->heap->options.nursery_is_default) {
-        s->costs = fade(s->costs, 1.0 / COST_MEMORY) + loss + s->followers + s->roots * ROOT_AS_LOSS;
+        size_t finding = tl_excess(tl_min(ns, MOST_FINDING_NS), LEAST_FINDING_NS) * NS_AS_LOSS;
+        s->costs = fade(s->costs, 1.0 / COST_MEMORY) + loss + s->followers + finding;
         s->loss_when_full = tl_max(loss, fade(s->loss_when_full, 1.0 / MEMORY));
         bytes = next_size(m, loss);
     }
@@ -170,11 +175,11 @@ static void learn_when_asked(tl_mutator *m, size_t survivors) {
         tl_max(fade(s->loss_when_full, filled / MEMORY), tl_min(s->loss_when_full, survivors));
 }
 
-void tl_sizing_learn(tl_mutator *m, tl_occasion occasion, size_t survivors) {
+void tl_sizing_learn(tl_mutator *m, tl_occasion occasion, size_t survivors, uint64_t began) {
     m->choosy = survivors > CHOOSY_BYTES;
     m->sizing.emptied_at = tl_now();
     if (occasion == TL_WHEN_FULL)
-        learn_when_full(m, survivors);
+        learn_when_full(m, survivors, m->sizing.emptied_at - began);
     else if (occasion == TL_WHEN_EARLY)
         learn_when_early(m, survivors);
     else

@@ -22,8 +22,9 @@ bool tl_sizing_takes_large(tl_mutator *m, size_t bytes);
 /* Whether little of it seems to be alive just now, and that is worth an emptying. Only at a safepoint. */
 bool tl_sizing_is_good_moment(tl_mutator *m);
 
-/* Learns from an emptying that published so many bytes, while m->offered_bytes is still what it held. */
-void tl_sizing_learn(tl_mutator *m, tl_occasion occasion, size_t survivors);
+/* Learns from an emptying that published so many bytes, while m->offered_bytes is still what it held. The
+ * time at which it began matters only when it was full. */
+void tl_sizing_learn(tl_mutator *m, tl_occasion occasion, size_t survivors, uint64_t began);
 
 /* Whether an emptying leaves all the nursery's blocks in the filter. Followers are counted only for a holder
  * that is in it, and what an emptying publishes is mostly in the block that allocation will come to last. */
