@@ -84,6 +84,7 @@ typedef struct tl_mutator {
 
     /* The thread's: its nursery. */
     size_t nursery_bytes; /* What it may allocate between two emptyings. */
+    size_t span_bytes;    /* The most that it offers to allocation at once. */
     size_t offered_bytes, offered_cells;
     tl_sizing sizing;
     tl_guesses guesses;

@@ -214,6 +214,21 @@ START_TEST(the_followers_of_one_object_keep_it_at_the_usual_size) {
 }
 END_TEST
 
+START_TEST(a_nursery_that_has_shrunk_still_offers_long_runs) {
+    enum { SLOTS = 15 };
+    open_shrunk();
+    const tally_fast_span *span = &stage.a.m->spans[SLOTS];
+    size_t longest = 0;
+    for (size_t i = 0; i < 1000; i++) {
+        stage_array(SLOTS);
+        longest = tl_max(longest, (uintptr_t)span->end - (uintptr_t)span->next);
+    }
+    ck_assert_uint_lt(stage_mutator()->nursery_bytes, 512 * TL_KIB);
+    ck_assert_uint_gt(longest, 8 * TL_KIB);
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_nursery_that_has_shrunk_still_takes_large_objects) {
     open_shrunk();
     stage_mutator()->sizing.large_made = TL_FIRST_LARGE;
@@ -381,6 +396,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, it_does_not_shrink_between_bursts);
     tcase_add_test(tests, many_sizes_keep_it_at_the_usual_size);
     tcase_add_loop_test(tests, slow_emptyings_keep_it_at_the_usual_size_but_one_stall_does_not, 0, 2);
+    tcase_add_test(tests, a_nursery_that_has_shrunk_still_offers_long_runs);
     tcase_add_test(tests, a_nursery_that_has_shrunk_still_takes_large_objects);
     tcase_add_test(tests, wrong_guesses_grow_rare);
     tcase_add_test(tests, a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared);

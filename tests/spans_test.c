@@ -66,13 +66,13 @@ START_TEST(no_cell_is_offered_twice_when_the_limits_move) {
         }
         tl_nursery_empty(m, TL_GIVE_FULL);
     }
-    size_t capacity = m->batch.capacity, nursery_bytes = m->nursery_bytes;
+    size_t capacity = m->batch.capacity, span_bytes = m->span_bytes;
     m->batch.capacity = _i ? 200 : capacity;
-    m->nursery_bytes = _i ? nursery_bytes : 32 * TL_KIB; /* Which cuts a span short. */
+    m->span_bytes = _i ? span_bytes : 512; /* Which cuts a span short. */
     for (uintptr_t i = 0; i < NODES / 2; i++) {
         node *made = stage_node();
         REQUIRE(m->offered_cells <= m->batch.capacity);
-        m->nursery_bytes = nursery_bytes;
+        m->span_bytes = span_bytes;
         for (const node *at = i < 100 ? stage.a.roots[1] : NULL; at; at = get(at, 0))
             REQUIRE(at != made);
         set(&stage.a, made, 0, stage.a.roots[1]);

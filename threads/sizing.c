@@ -7,9 +7,12 @@
 /* A default nursery grows to this while much survives. More would be faster, but publishing it is a pause. */
 #define MOST_BYTES (4 * TL_MIB)
 
+/* A span counts against the nursery as soon as it is offered, and every size class may have one. */
+#define SPANS_IN_NURSERY 64
+
 /* The usual size fills the L2 cache, and so pushes the program's other data out of it. A nursery that loses
  * next to nothing shrinks below that: to LEAST_BYTES, or to BYTES_PER_CLASS for each size class in use, since
- * each has a span that counts as spent. */
+ * each has a span that counts as spent. Its spans keep their length. */
 #define LEAST_BYTES (256 * TL_KIB)
 #define BYTES_PER_CLASS (64 * TL_KIB)
 
@@ -75,10 +78,15 @@ static size_t allowed_bytes(const tl_mutator *m, size_t wanted) {
     return tl_max(tl_min(wanted, tl_max(share, TL_BLOCK_BYTES)), m->sizing.roots * BYTES_PER_ROOT);
 }
 
+static size_t unshrunk_bytes(const tl_mutator *m) {
+    return tl_max(m->nursery_bytes, allowed_bytes(m, usual_bytes(m->heap)));
+}
+
 /* The sums begin again with it. */
 static void set_size(tl_mutator *m, size_t bytes) {
     tl_sizing *s = &m->sizing;
     m->nursery_bytes = allowed_bytes(m, bytes);
+    m->span_bytes = unshrunk_bytes(m) / SPANS_IN_NURSERY;
     s->most_followers = tl_max(s->followers, fade(s->most_followers, 1.0 / MEMORY));
     s->survivors = s->followers = 0;
 }
@@ -90,7 +98,8 @@ void tl_sizing_begin(tl_mutator *m) {
 
 /* A nursery that has shrunk grows back, or objects that could be private would be born shared. */
 bool tl_sizing_takes_large(tl_mutator *m, size_t bytes) {
-    m->nursery_bytes = tl_max(m->nursery_bytes, allowed_bytes(m, usual_bytes(m->heap)));
+    tl_sizing_begin(m);
+    m->nursery_bytes = unshrunk_bytes(m);
     return ++m->sizing.large_made > TL_FIRST_LARGE && m->heap->options.nursery &&
            bytes <= tl_min(m->nursery_bytes / LARGE_IN_NURSERY, TL_PRIVATE_BYTES);
 }

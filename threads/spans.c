@@ -32,7 +32,7 @@ static __attribute__((noinline)) void prefetch_cells(const tl_block *block, uint
 }
 
 static size_t span_budget(const tl_mutator *m) {
-    return tl_min(m->nursery_bytes - m->offered_bytes, m->nursery_bytes / TL_SPANS_IN_NURSERY);
+    return tl_min(m->nursery_bytes - m->offered_bytes, m->span_bytes);
 }
 
 /* How many cells are free from the cursor on, in whole groups of 64, as far as a run may go. */

@@ -10,9 +10,6 @@
 #include <emmintrin.h>
 #endif
 
-/* A span counts against the nursery as soon as it is offered, and every size class may have one. */
-#define TL_SPANS_IN_NURSERY 64
-
 /* The free cells among the 64 whose map starts here. Acquires each from tl_cell_set_free. */
 TL_INLINE uint64_t tl_free_cells(const uint8_t *map) {
     uint64_t used = 0;
@@ -68,7 +65,7 @@ TL_INLINE bool tl_nursery_step(tl_mutator *m, size_t size_class) {
     size_t most = 64 * (size_class + 1) * sizeof(tl_header);
     if (!block || tl_host_has_tsan() || block->cold || block->cursor % 64 ||
         m->offered_cells + 64 > m->batch.capacity || m->offered_bytes + most > m->nursery_bytes ||
-        most > m->nursery_bytes / TL_SPANS_IN_NURSERY)
+        most > m->span_bytes)
         return false;
     for (uint32_t start = block->cursor; start < block->cells; start += 64) {
         __builtin_prefetch(tl_block_map(block) + start + 64);
