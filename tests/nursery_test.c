@@ -396,7 +396,6 @@ Suite *test_suite(void) {
     tcase_add_test(tests, it_does_not_shrink_between_bursts);
     tcase_add_test(tests, many_sizes_keep_it_at_the_usual_size);
     tcase_add_loop_test(tests, slow_emptyings_keep_it_at_the_usual_size_but_one_stall_does_not, 0, 2);
-    tcase_add_test(tests, a_nursery_that_has_shrunk_still_offers_long_runs);
     tcase_add_test(tests, a_nursery_that_has_shrunk_still_takes_large_objects);
     tcase_add_test(tests, wrong_guesses_grow_rare);
     tcase_add_test(tests, a_guess_is_exact_for_a_full_tree_and_leaves_out_what_is_shared);
@@ -412,6 +411,8 @@ Suite *test_suite(void) {
     tcase_add_test(long_runs, it_leaves_the_cache_to_the_program_only_while_next_to_nothing_survives);
     tcase_add_loop_test(long_runs, the_followers_of_one_object_keep_it_at_the_usual_size, 0, 2);
     tcase_add_test(long_runs, a_steady_loss_is_no_cause_to_empty_early);
+    /* ASan and valgrind see each allocation, so under them no run is offered. */
+    tcase_add_test(long_runs, a_nursery_that_has_shrunk_still_offers_long_runs);
     suite_add_tcase(suite, long_runs);
     TCase *forked = tcase_create("verify");
     tcase_set_tags(forked, "fork");

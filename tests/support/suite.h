@@ -2,7 +2,7 @@
  *
  * Tag a test case with tcase_set_tags:
  *   fork    It forks while threads run. Left out under ThreadSanitizer.
- *   heavy   It needs much time or memory. Left out under every sanitizer and valgrind. */
+ *   heavy   It needs much time or memory, or the fast path. Left out under every sanitizer and valgrind. */
 #ifndef TESTS_SUITE_H
 #define TESTS_SUITE_H
 
