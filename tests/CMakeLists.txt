@@ -41,6 +41,9 @@ foreach(source ${test_sources})
     tally_add_valgrind_test(${name} ${name})
 endforeach()
 tally_add_valgrind_test(stress tally-stress --threads 2 --seconds 0.1)
+if(TALLY_VALGRIND) # It takes as long as the others together, so it must start first.
+    set_tests_properties(valgrind_weak_rules_test PROPERTIES COST 1000)
+endif()
 
 # The tests in stress/ start their programs from scripts, which would bypass the emulator.
 if(CMAKE_CROSSCOMPILING)
