@@ -291,15 +291,15 @@ size_t tl_free_slice(tl_collector *c) {
     frees freed = {0};
     size_t work = 0;
     while (work < TL_SLICE && (reclaim->cursor.object || reclaim->stack.count)) {
-        bool narrow = !reclaim->cursor.object && reclaim->stack.count <= NARROW;
-        size_t chained = narrow ? free_chain(c, tl_min(TL_SLICE - work, TL_BURST), &freed) : 0;
+        size_t chained =
+            reclaim->stack.count <= NARROW ? free_chain(c, tl_min(TL_SLICE - work, TL_BURST), &freed) : 0;
         work += chained;
         if (chained)
             continue;
+        /* These go ahead of a large object that is half done, since most are what it has just let go, and are
+         * still in the cache. */
         tl_object *objects[TL_BURST];
-        size_t count = reclaim->cursor.object
-                           ? 0
-                           : take_burst(reclaim, TL_FREE, objects, tl_min(TL_SLICE - work, TL_BURST / 2));
+        size_t count = take_burst(reclaim, TL_FREE, objects, tl_min(TL_SLICE - work, TL_BURST / 2));
         work += count ? free_burst(c, objects, count, &freed) : do_chore(c, &freed);
     }
     reclaim->cramped &= reclaim->stack.count != 0;

@@ -111,6 +111,23 @@ START_TEST(a_burst_of_wide_objects_is_freed_in_slices) {
 }
 END_TEST
 
+START_TEST(what_a_huge_table_lets_go_does_not_pile_up) {
+    enum { MANY = 40 * TL_SCAN_SLICE };
+    open_with_table(MANY, 1);
+    set(&stage.a, stage.hub, 0, NULL);
+    size_t most = 0;
+    for (int epoch = 0; epoch < 4; epoch++) {
+        epoch_ask();
+        epoch_apply();
+        for (; tl_reclaim_busy(stage.c); tl_reclaim_step(stage.c))
+            most = tl_max(most, stage.c->reclaim.stack.count);
+    }
+    ck_assert_uint_eq(stage_stat("live_objects"), 1);
+    ck_assert_uint_le(most, 2 * (size_t)TL_SCAN_SLICE);
+    stage_close();
+}
+END_TEST
+
 static size_t cells_in_use(node *const *objects, size_t count) {
     size_t used = 0;
     for (size_t i = 0; i < count; i++)
@@ -316,6 +333,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, suspects_that_die_in_a_burst_leave_the_queue, 0, 2);
     tcase_add_test(tests, a_work_list_that_cannot_grow_loses_no_death);
     tcase_add_test(tests, a_burst_of_wide_objects_is_freed_in_slices);
+    tcase_add_test(tests, what_a_huge_table_lets_go_does_not_pile_up);
     tcase_add_test(tests, a_list_frees_its_payloads_and_suspects_those_that_live_on);
     tcase_add_test(tests, leaves_die_with_their_last_holders);
     tcase_add_test(tests, leaves_of_a_dead_cycle_are_credited_to_the_marking);
