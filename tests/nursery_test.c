@@ -214,17 +214,31 @@ START_TEST(the_followers_of_one_object_keep_it_at_the_usual_size) {
 }
 END_TEST
 
-START_TEST(a_nursery_that_has_shrunk_still_offers_long_runs) {
+static size_t longest_run(tally_mutator *m) {
     enum { SLOTS = 15 };
-    open_shrunk();
-    const tally_fast_span *span = &stage.a.m->spans[SLOTS];
+    const tally_fast_span *span = &m->spans[SLOTS];
     size_t longest = 0;
     for (size_t i = 0; i < 1000; i++) {
-        stage_array(SLOTS);
+        tally_alloc(m, stage.array_type, SLOTS * sizeof(tally_slot));
         longest = tl_max(longest, (uintptr_t)span->end - (uintptr_t)span->next);
     }
+    return longest;
+}
+
+START_TEST(a_nursery_that_has_shrunk_still_offers_long_runs) {
+    open_shrunk();
+    ck_assert_uint_gt(longest_run(stage.a.m), 8 * TL_KIB);
     ck_assert_uint_lt(stage_mutator()->nursery_bytes, 512 * TL_KIB);
-    ck_assert_uint_gt(longest, 8 * TL_KIB);
+    stage_close();
+}
+END_TEST
+
+START_TEST(so_does_one_whose_first_object_was_large) {
+    open_with_fine_clock(0);
+    tally_mutator *fresh = tally_attach(stage.heap);
+    ck_assert(tally_alloc(fresh, stage.array_type, 16 * TL_KIB));
+    ck_assert_uint_gt(longest_run(fresh), 8 * TL_KIB);
+    tally_detach(fresh);
     stage_close();
 }
 END_TEST
@@ -413,6 +427,7 @@ Suite *test_suite(void) {
     tcase_add_test(long_runs, a_steady_loss_is_no_cause_to_empty_early);
     /* ASan and valgrind see each allocation, so under them no run is offered. */
     tcase_add_test(long_runs, a_nursery_that_has_shrunk_still_offers_long_runs);
+    tcase_add_test(long_runs, so_does_one_whose_first_object_was_large);
     suite_add_tcase(suite, long_runs);
     TCase *forked = tcase_create("verify");
     tcase_set_tags(forked, "fork");
