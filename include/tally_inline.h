@@ -58,7 +58,8 @@ struct tally_mutator {
     uint64_t reserved[6];
     tally_fast_span spans[TALLY_FAST_BYTES / 8 + 1]; /* By the number of words in the object. */
     tally_fast_hold holds[TALLY_FAST_HOLDS];
-    /* Not zero for NULL's piece of memory, and for any that may have private or immortal objects. */
+    /* Not zero for NULL's piece of memory, for any that may have this thread's private objects, and as a rule
+     * for those with immortal objects. */
     uint8_t filter[TALLY_FAST_PIECES];
 };
 

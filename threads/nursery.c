@@ -20,7 +20,7 @@ static void publish_root(void **root, void *context) {
     rooting *r = context;
     tl_object *object = tl_argument(r->m, *root, "in a root");
     r->m->sizing.roots++;
-    if (object && !(tl_header_of(object) & TL_SHARED))
+    if (object && !tally_fast_plainly_shared(&r->m->fast, object) && !(tl_header_of(object) & TL_SHARED))
         r->survivors += tl_publish_rooted(r->m, object);
 }
 
