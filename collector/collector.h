@@ -62,7 +62,13 @@ typedef struct tl_delayed {
  * have answered. */
 #define TL_EPOCHS_IN_FLIGHT 3
 
-typedef enum tl_epoch_phase { TL_BETWEEN, TL_ASKING, TL_INCREMENTING, TL_DECREMENTING } tl_epoch_phase;
+typedef enum tl_epoch_phase {
+    TL_BETWEEN,
+    TL_ASKING,
+    TL_RETIRING,
+    TL_INCREMENTING,
+    TL_DECREMENTING
+} tl_epoch_phase;
 
 /* Why buffers are being applied ahead of their epoch. */
 typedef enum tl_haste {
@@ -82,6 +88,7 @@ typedef struct tl_epochs {
     bool changed;     /* Those entries, or the reports, changed anything. */
     bool cramped;     /* The decrements' list could not grow. It is not tried again in this epoch. */
     tl_link buffers;  /* Taken from the queue, oldest first. */
+    tl_link *retired; /* In the threads that have answered: the last whose old roots are gone, or the head. */
     size_t cursor;    /* In the due decrements. */
     size_t roots;     /* In the reports of the last epoch. */
     size_t threads;   /* That made those reports. */
@@ -385,8 +392,10 @@ void tl_apply_entries(tl_collector *c, const tl_buffer *buffer);
 void tl_discard_entries(tl_collector *c, const tl_buffer *buffer);
 void tl_apply_report(tl_collector *c, tl_buffer *buffer);
 
-/* Before an epoch's increments, the reports that it replaces retire. After them, the new ones stand. */
-void tl_reports_retire(tl_collector *c);
+/* Before an epoch's increments, the reports that it replaces retire, a slice at a time until that returns
+ * false. The globals are then scanned. After the increments, the new reports stand. */
+bool tl_reports_retire(tl_collector *c);
+void tl_reports_scan_globals(tl_collector *c);
 void tl_reports_install(tl_collector *c);
 
 /* ---- reclaim.c ---- */

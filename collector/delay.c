@@ -147,8 +147,12 @@ static void decrement_burst(tl_collector *c, const tl_late *late, const tl_late 
         for (const tl_late *stop = end - late < TL_FETCH_GROUP ? end : late + TL_FETCH_GROUP; late < stop;
              late++) {
             bool is_one_edge = late->source > TL_FROM_HOLD && late->source <= TL_SOURCE_MASK;
-            if (TL_UNLIKELY(!is_one_edge) ||
-                !tl_burst_decrement(c, &burst, late->target, tl_key_of_loss((const tl_object *)late->source)))
+            bool taken = TL_LIKELY(is_one_edge)
+                             ? tl_burst_decrement(c, &burst, late->target,
+                                                  tl_key_of_loss((const tl_object *)late->source))
+                             : late->source == TL_FROM_ROOT &&
+                                   tl_burst_decrement(c, &burst, late->target, TL_ANCHOR_LOST);
+            if (!taken)
                 *left++ = late;
         }
     }

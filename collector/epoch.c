@@ -1,7 +1,8 @@
 /* One epoch:
  *
  *   1. Ask each mutator for a handshake. Answer for those that are blocked.
- *   2. When all have answered, apply the increments that they logged, and count their new roots.
+ *   2. When all have answered, retire their old roots, count their new ones, and apply the increments that
+ *      they logged.
  *   3. Apply the decrements of the epoch before.
  *
  * Freeing and searching go on between epochs and during step 1, and never during the other two. Increments
@@ -93,8 +94,8 @@ static bool gather(tl_collector *c) {
         sched_yield();
         return true;
     }
-    tl_reports_retire(c);
-    c->epochs.phase = TL_INCREMENTING;
+    c->epochs.retired = &c->heap->registry->answered;
+    c->epochs.phase = TL_RETIRING;
     return true;
 }
 
@@ -121,6 +122,12 @@ bool tl_epoch_step(tl_collector *c) {
     switch (epochs->phase) {
     case TL_ASKING:
         return gather(c);
+    case TL_RETIRING:
+        if (!tl_reports_retire(c)) {
+            tl_reports_scan_globals(c);
+            epochs->phase = TL_INCREMENTING;
+        }
+        return true;
     case TL_INCREMENTING:
         if (!apply_next(c, epoch, true)) {
             tl_reports_install(c);

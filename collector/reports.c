@@ -62,34 +62,64 @@ void tl_apply_report(tl_collector *c, tl_buffer *buffer) {
 }
 
 /* Each root lets go of its anchor now. If it is reported again it takes the anchor back, and if an edge comes
- * first, that has it. Only otherwise does the decrement make a suspect. */
-static void retire(tl_collector *c, tl_report *report) {
-    for (size_t i = 0; i < report->standing.count; i++) {
+ * first, that has it. Only otherwise does the decrement make a suspect. Returns whether none is left. */
+static bool retire(tl_collector *c, tl_report *report, size_t *budget) {
+    size_t end = report->standing.count, start = tl_excess(end, *budget);
+    for (size_t i = start; i < end; i++) {
+        if (i + TL_AHEAD < end)
+            tl_prefetch_header(report->standing.items[i + TL_AHEAD]);
         tl_object *object = report->standing.items[i];
         tl_header header = tl_header_of(object);
         if (tl_anchor_of(c, header) == TL_ANCHOR_STACK)
             tl_set_header(object, tl_with_anchor(c, header, TL_ANCHOR_LOST));
         tl_delay(c, c->heap->registry->epoch, TL_FROM_ROOT, object);
     }
-    report->standing.count = 0;
+    report->standing.count = start;
+    *budget -= end - start;
+    return !start;
+}
+
+bool tl_reports_retire(tl_collector *c) {
+    size_t budget = TL_SLICE;
+    for (tl_link *next; (next = c->epochs.retired->next) != &c->heap->registry->answered;
+         c->epochs.retired = next)
+        if (!retire(c, &TL_CONTAINER(next, tl_mutator, epoch_link)->report, &budget))
+            return true;
+    return !retire(c, &c->epochs.globals, &budget);
+}
+
+/* The last few globals that were read, whose headers are on their way. */
+typedef struct global_scan {
+    tl_collector *c;
+    size_t count;
+    tl_object *waiting[TL_AHEAD];
+} global_scan;
+
+static void take_turn(global_scan *s, tl_object *object) {
+    tl_object **place = &s->waiting[s->count++ % TL_AHEAD];
+    if (*place)
+        add_root(s->c, &s->c->epochs.globals, *place);
+    *place = object;
 }
 
 static void add_global(void **root, void *context) {
-    tl_collector *c = context;
-    tl_object *object = tl_decode(&c->tags, TL_ACQUIRE(*root)); /* Pairs with the embedder's store. */
-    if (object)
-        add_root(c, &c->epochs.globals, object);
+    global_scan *s = context;
+    tl_object *object = tl_decode(&s->c->tags, TL_ACQUIRE(*root)); /* Pairs with the embedder's store. */
+    if (object) {
+        tl_prefetch_header(object);
+        take_turn(s, object);
+    }
 }
 
-void tl_reports_retire(tl_collector *c) {
+void tl_reports_scan_globals(tl_collector *c) {
     tl_registry *registry = c->heap->registry;
-    TL_LIST_EACH (link, &registry->answered)
-        retire(c, &TL_CONTAINER(link, tl_mutator, epoch_link)->report);
-    retire(c, &c->epochs.globals);
+    global_scan scan = {.c = c};
     pthread_mutex_lock(&registry->globals_lock);
     for (size_t i = 0; i < registry->globals.count; i++)
-        registry->globals.items[i].scan(registry->globals.items[i].data, add_global, c);
+        registry->globals.items[i].scan(registry->globals.items[i].data, add_global, &scan);
     pthread_mutex_unlock(&registry->globals_lock);
+    for (size_t i = 0; i < TL_AHEAD; i++)
+        take_turn(&scan, NULL);
 }
 
 static void install(tl_collector *c, tl_report *report) {
