@@ -4,6 +4,8 @@
 #include "collector/delay.h"
 #include "runtime/large.h"
 
+#define WORDS_TOGETHER 64
+
 static void add_root(tl_collector *c, tl_report *report, tl_object *object) {
     if (!tl_count_root(c, object, 1, TL_ANCHOR_STACK))
         return;
@@ -13,45 +15,47 @@ static void add_root(tl_collector *c, tl_report *report, tl_object *object) {
 }
 
 /* A stale word may point at anything. Garbage that is still whole may be kept a while longer. */
-static void add_if_whole(tl_collector *c, tl_report *report, tl_object *object, tl_header header) {
+static void add_if_whole(tl_collector *c, tl_report *report, tl_object *object) {
+    tl_header header = tl_header_of(object);
     /* A weak read can return an object whose count is zero, and such an object is on no work list. */
     if (!(header & (TL_FREED | TL_DOOMED)) && header & (TL_COUNT_MASK | TL_NOTED))
         add_root(c, report, object);
 }
 
-typedef struct stack_words {
-    tl_collector *c;
-    tl_report *report;
-    void **words; /* Those that are in no block, in order. */
-    size_t count;
-} stack_words;
+/* A word's cell, and that cell's byte in its block's map. */
+typedef struct cell {
+    tl_object *object;
+    const uint8_t *byte;
+} cell;
 
-static void add_if_pointed_into(tl_object *object, tl_header header, void *context) {
-    const stack_words *s = context;
-    if (tl_words_point_into(s->words, s->count, object))
-        add_if_whole(s->c, s->report, object, header);
-}
-
-static void apply_stack_words(tl_collector *c, tl_buffer *buffer) {
-    stack_words rest = {c, buffer->report, buffer->words, 0};
-    for (size_t i = 0, index; i < buffer->used; i++) {
-        void *word = buffer->words[i];
-        const tl_block *block = tl_space_find_block(c->heap->space, word);
+/* For up to WORDS_TOGETHER. Each word's two misses overlap those of the others. */
+static void apply_stack_words(tl_collector *c, tl_report *report, void *const *words, size_t count) {
+    cell cells[WORDS_TOGETHER];
+    void *others[WORDS_TOGETHER];
+    size_t in_blocks = 0, outside = 0;
+    for (size_t i = 0, index; i < count; i++) {
+        const tl_block *block = tl_space_find_block(c->heap->space, words[i]);
         if (!block) {
-            rest.words[rest.count++] = word;
-        } else if (tl_block_has_cells(block) && tl_block_find_cell(block, word, &index) &&
-                   TL_ACQUIRE(tl_block_map(block)[index]) != TL_CELL_FREE) {
-            tl_object *object = tl_block_object(block, index);
-            add_if_whole(c, buffer->report, object, tl_header_of(object));
+            others[outside++] = words[i];
+        } else if (tl_block_has_cells(block) && tl_block_find_cell(block, words[i], &index)) {
+            cell found = {tl_block_object(block, index), tl_block_map(block) + index};
+            __builtin_prefetch(found.byte);
+            tl_prefetch_header(found.object);
+            cells[in_blocks++] = found;
         }
     }
-    tl_words_sort(rest.words, rest.count);
-    tl_walk_large(c->heap->space, add_if_pointed_into, &rest);
+    size_t large = outside ? tl_large_find_each(c->heap->space, others, outside) : 0;
+    for (size_t i = 0; i < large; i++)
+        add_if_whole(c, report, others[i]);
+    for (size_t i = 0; i < in_blocks; i++)
+        if (TL_ACQUIRE(*cells[i].byte) != TL_CELL_FREE) /* Pairs with tl_enter_in_map. */
+            add_if_whole(c, report, cells[i].object);
 }
 
 void tl_apply_report(tl_collector *c, tl_buffer *buffer) {
     if (buffer->kind == TL_BUFFER_STACK) {
-        apply_stack_words(c, buffer);
+        for (size_t i = 0; i < buffer->used; i += WORDS_TOGETHER)
+            apply_stack_words(c, buffer->report, buffer->words + i, tl_min(buffer->used - i, WORDS_TOGETHER));
         return;
     }
     for (size_t i = 0; i < buffer->used; i++) {

@@ -41,9 +41,8 @@ void tl_checker_allow(void *address, size_t bytes) {
     (void)VALGRIND_MAKE_MEM_DEFINED(address, bytes);
 }
 
-uintptr_t tl_checker_trust(uintptr_t word) {
-    (void)VALGRIND_MAKE_MEM_DEFINED(&word, sizeof word);
-    return word;
+void tl_checker_trust(void *address, size_t bytes) {
+    (void)VALGRIND_MAKE_MEM_DEFINED(address, bytes);
 }
 
 void tl_checker_add_chunk(void *address, size_t bytes) {

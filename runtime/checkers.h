@@ -30,8 +30,8 @@ bool tl_checker_present(void);
 void tl_checker_forbid(void *address, size_t bytes);
 void tl_checker_allow(void *address, size_t bytes);
 
-/* The same word, which valgrind now takes to be initialised. */
-uintptr_t tl_checker_trust(uintptr_t word);
+/* Has valgrind take the bytes to be initialised. */
+void tl_checker_trust(void *address, size_t bytes);
 
 /* Objects may hold the only pointers to memory from malloc, so LSan must scan chunks. */
 void tl_checker_add_chunk(void *address, size_t bytes);

@@ -1,10 +1,9 @@
 #include "runtime/large.h"
 
 #include "runtime/checkers.h"
+#include "runtime/large_index.h"
 #include "runtime/pages.h"
 #include "runtime/testing.h"
-
-#include <stdlib.h>
 
 /* A larger one is not worth keeping in quarantine. */
 #define QUARANTINE_BYTES TL_MIB
@@ -43,6 +42,8 @@ void tl_large_share(tl_space *space, tl_large *large) {
     tl_list_init(&large->suspect_link);
     pthread_mutex_lock(&space->lock);
     tl_list_push_front(&space->large, &large->link);
+    if (space->heap->options.conservative)
+        tl_large_index_add(&space->large_index, large);
     if (large->is_table) {
         TL_WRITE(space->pages.table, large);
         space->pages.table_pages = 0;
@@ -76,29 +77,21 @@ void tl_large_free(tl_space *space, tl_object *object) {
     if (space->pages.table == large)
         TL_WRITE(space->pages.table, NULL);
     tl_list_remove(&large->link);
+    if (space->heap->options.conservative)
+        tl_large_index_remove(&space->large_index, large);
     pthread_mutex_unlock(&space->lock);
     tl_list_remove(&large->suspect_link);
     tl_large_release(space, large);
 }
 
-static int by_address(const void *a, const void *b) {
-    uintptr_t x = *(const uintptr_t *)a, y = *(const uintptr_t *)b;
-    return (x > y) - (x < y);
-}
-
-void tl_words_sort(void **words, size_t count) {
-    if (count)
-        qsort((void *)words, count, sizeof *words, by_address);
-}
-
-bool tl_words_point_into(void *const *words, size_t count, const tl_object *large) {
-    size_t low = 0, high = count;
-    while (low < high) {
-        size_t middle = (low + high) / 2;
-        if ((uintptr_t)words[middle] < (uintptr_t)large)
-            low = middle + 1;
-        else
-            high = middle;
+size_t tl_large_find_each(tl_space *space, void **words, size_t count) {
+    size_t found = 0;
+    pthread_mutex_lock(&space->lock);
+    for (size_t i = 0; i < count; i++) {
+        tl_large *large = tl_large_index_find(space->large_index, words[i]);
+        if (large)
+            words[found++] = tl_large_object(large);
     }
-    return low < count && (uintptr_t)words[low] - (uintptr_t)large <= tl_large_of(large)->bytes;
+    pthread_mutex_unlock(&space->lock);
+    return found;
 }

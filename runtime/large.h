@@ -21,8 +21,8 @@ TL_INLINE tl_large *tl_large_at(tl_link *link) {
     return TL_CONTAINER(link, tl_large, link);
 }
 
-/* For conservative scans: whether any of some sorted words points into the object, or just past it. */
-void tl_words_sort(void **words, size_t count);
-bool tl_words_point_into(void *const *words, size_t count, const tl_object *large);
+/* For the collector of a conservative heap. Replaces arbitrary words by the shared, large objects that they
+ * point into, which may be freed ones. Returns how many those are. */
+size_t tl_large_find_each(tl_space *space, void **words, size_t count);
 
 #endif

@@ -22,7 +22,8 @@
 
 _Static_assert(sizeof(tl_block) == 2 * (size_t)TL_LINE, "a line for the collector, and one for the owner");
 _Static_assert(sizeof(tl_chunk) <= TL_BLOCK_BYTES, "the descriptors fit in block 0");
-_Static_assert(sizeof(tl_large) % 16 == 0, "large objects are aligned to 16 bytes");
+_Static_assert(sizeof(tl_large) % TL_LINE == 0,
+               "a large object starts as its allocation does in a cache line");
 
 bool tl_space_create(tally_heap *heap) {
     tl_space *space = heap->space = tl_calloc(&heap->memory, sizeof *space);

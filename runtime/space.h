@@ -77,8 +77,11 @@ typedef struct tl_chunk {
     bool has_small_pages; /* Where it has none yet. The collector's, but any thread may read it. */
 } tl_chunk;
 
-/* What comes before a large object. */
+/* What comes before a large object. It is whole cache lines, so that the header shares none with the object.
+ */
 typedef struct tl_large {
+    uint64_t unused[6];
+    struct tl_large *lower, *higher; /* See runtime/large_index.h. */
     tl_link link; /* In its thread's list while it is private, and then in the space's, under its lock. */
     union {
         const void *owner;    /* While it is private. */
@@ -132,6 +135,7 @@ typedef struct tl_space {
     size_t fewest_resident;   /* Since the last trim. That many were not needed. */
     size_t holes;             /* The room in all partial blocks, in eighths. */
     tl_link large;            /* The shared ones. */
+    tl_large *large_index;    /* Of those, for conservative scans. */
     tl_large *quarantine[16]; /* In verify mode, freed large objects whose headers can be read. */
     size_t quarantined;
     tl_class classes[TL_CLASSES];
@@ -308,8 +312,7 @@ void tl_walk_begin(tl_space *space, tl_walk *walk);
 /* Visits about `budget` objects. Returns false at the end. */
 bool tl_walk_slice(tl_space *space, tl_walk *walk, size_t budget, tl_object_fn *visit, void *context);
 
-/* Whole walks, which leave a sliced one undisturbed. */
+/* A whole walk, which leaves a sliced one undisturbed. */
 void tl_walk_all(tl_space *space, tl_object_fn *visit, void *context);
-void tl_walk_large(tl_space *space, tl_object_fn *visit, void *context);
 
 #endif

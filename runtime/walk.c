@@ -56,14 +56,10 @@ bool tl_walk_slice(tl_space *space, tl_walk *walk, size_t budget, tl_object_fn *
     return walk->chunk || space->large_cursor != &space->large;
 }
 
-void tl_walk_large(tl_space *space, tl_object_fn *visit, void *context) {
-    for (tl_link *link = after(space, &space->large); link != &space->large; link = after(space, link))
-        offer(object_at(link), visit, context);
-}
-
 void tl_walk_all(tl_space *space, tl_object_fn *visit, void *context) {
     for (const tl_chunk *chunk = TL_ACQUIRE(space->chunks); chunk; chunk = chunk->next)
         for (size_t i = 1; i < TL_CHUNK_BLOCKS; i++)
             walk_block(&chunk->blocks[i], visit, context);
-    tl_walk_large(space, visit, context);
+    for (tl_link *link = after(space, &space->large); link != &space->large; link = after(space, link))
+        offer(object_at(link), visit, context);
 }

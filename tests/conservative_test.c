@@ -84,6 +84,62 @@ START_TEST(an_interior_pointer_keeps_an_object_of_any_size) {
 }
 END_TEST
 
+enum { TABLES = 90, TABLE_SLOTS = 1100 };
+
+/* Of each three tables the first holds the second. The stack points into both of those, or only the first. */
+static NOINLINE void make_tables(tally_mutator *m, tally_slot *volatile *ends, bool shared) {
+    for (size_t i = 0; i < TABLES; i += 3) {
+        tally_slot *first = new_array(m, TABLE_SLOTS), *second = new_array(m, TABLE_SLOTS);
+        tally_store(m, first, first, second);
+        tally_store(m, second, second, new_node(m, i));
+        tally_slot *third = new_array(m, TABLE_SLOTS);
+        if (shared) {
+            tally_publish(m, first);
+            tally_publish(m, third);
+        }
+        ends[i] = first + TABLE_SLOTS;
+        ends[i + 1] = i % 2 ? second + i : NULL;
+    }
+}
+
+static void hold_tables_by_their_ends(tally_mutator *m, void *shared) {
+    tally_slot *volatile ends[TABLES] = {0};
+    skip_first_large(m);
+    make_tables(m, ends, *(bool *)shared);
+    wipe_stack();
+    tally_collect(m);
+    /* A stray word may keep a few more. */
+    require(vm_stat("live_objects") >= TABLES && vm_stat("live_objects") < TABLES + TABLES / 6);
+    for (size_t i = 0; i < TABLES; i += 3)
+        require(is_node(tally_load(tally_load(ends[i] - TABLE_SLOTS)), i));
+}
+
+START_TEST(among_many_large_objects_it_keeps_those_that_are_pointed_into) {
+    bool shared = _i % 2;
+    run_conservatively(_i / 2, hold_tables_by_their_ends, &shared);
+}
+END_TEST
+
+enum { DEEP = 5000 };
+
+/* Far more words than are copied, or applied, together. */
+static void hold_in_a_deep_frame(tally_mutator *m, void *unused) {
+    (void)unused;
+    node *volatile held[DEEP] = {0};
+    for (size_t i = 0; i < DEEP; i++)
+        held[i] = i % 7 ? new_node(m, i) : NULL;
+    tally_collect(m);
+    require(vm_stat("live_objects") == DEEP - (DEEP + 6) / 7);
+    make_garbage(m, DEEP);
+    for (size_t i = 0; i < DEEP; i++)
+        require(!held[i] || is_node(held[i], i));
+}
+
+START_TEST(every_word_of_a_deep_stack_is_a_root) {
+    run_conservatively(_i, hold_in_a_deep_frame, NULL);
+}
+END_TEST
+
 static void leave_a_handle(tally_mutator *m, void *handle) {
     *(tally_handle **)handle = tally_handle_create(m, tally_alloc(m, vm.bytes, 5 * MIB));
 }
@@ -218,6 +274,9 @@ Suite *test_suite(void) {
     TCase *tests = vm_case(suite, "stacks", NULL);
     tcase_add_loop_test(tests, local_variables_are_roots, 0, VM_MODES);
     tcase_add_loop_test(tests, an_interior_pointer_keeps_an_object_of_any_size, 0, VM_MODES);
+    tcase_add_loop_test(tests, among_many_large_objects_it_keeps_those_that_are_pointed_into, 0,
+                        2 * VM_MODES);
+    tcase_add_loop_test(tests, every_word_of_a_deep_stack_is_a_root, 0, VM_MODES);
     tcase_add_loop_test(tests, a_stray_word_keeps_garbage_until_its_thread_detaches, 0, VM_MODES);
     tcase_add_loop_test(tests, stale_and_wild_pointers_do_no_harm, 0, VM_MODES);
     tcase_add_test(tests, the_stack_and_registers_of_a_blocked_thread_are_roots);

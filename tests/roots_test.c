@@ -1,7 +1,8 @@
-#include "runtime/large.h"
 #include "tests/support/embedder.h"
 
 #include <setjmp.h>
+#include <stdlib.h>
+#include <string.h>
 
 /* Each level holds one node, and the deepest collects. */
 static void nest(uint64_t depth, uint64_t deepest, jmp_buf *escape) {
@@ -165,6 +166,10 @@ static void destroy_handed(tally_mutator *m, void *data) {
 }
 
 /* Each thread keeps some unused handles, and must neither hoard them nor take them with it. */
+static int by_bytes(const void *a, const void *b) {
+    return memcmp(a, b, sizeof(void *));
+}
+
 START_TEST(handles_that_other_threads_destroy_are_used_again) {
     vm_open(vm_mode(0));
     static tally_handle *handles[HANDED * HANDINGS];
@@ -175,7 +180,7 @@ START_TEST(handles_that_other_threads_destroy_are_used_again) {
             require(is_node(tally_handle_get(handed[i]), i));
         worker_run(destroy_handed, (void *)handed);
     }
-    tl_words_sort((void **)handles, COUNT_OF(handles));
+    qsort((void *)handles, COUNT_OF(handles), sizeof(void *), by_bytes);
     size_t distinct = 1;
     for (size_t i = 1; i < COUNT_OF(handles); i++)
         distinct += handles[i] != handles[i - 1];

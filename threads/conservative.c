@@ -11,6 +11,7 @@
 /* Untouched room costs only address space, but a stack may have no limit. */
 #define MOST_RESERVED (64 * TL_MIB)
 #define LOWEST_ADDRESS 65536
+#define WORDS_TOGETHER 512
 
 /* glibc counts a new thread's own variables as the top of its stack. They are no roots, and jemalloc's have
  * an address in each gigabyte that it has used, which would keep any large object that lies there. */
@@ -50,9 +51,17 @@ bool tl_stack_prepare(tl_mutator *m) {
     return found && TL_RESERVE(&m->heap->memory, m->words, tl_min(bytes, MOST_RESERVED) / sizeof(void *));
 }
 
-static void keep(tl_mutator *m, uintptr_t word) {
-    if (word >= LOWEST_ADDRESS && !(word >> 48) && !TL_PUSH(&m->heap->memory, m->words, (void *)word))
-        tl_abort("there is no memory for a copy of this thread's stack, and its roots would be lost");
+/* Keeps those of the `count` words after the list's end that may be addresses. */
+static void sift(tl_mutator *m, size_t count) {
+    uintptr_t address_mask = m->fast.tags.address_mask;
+    void **kept = m->words.items + m->words.count;
+    tl_checker_trust((void *)kept, count * sizeof *kept);
+    for (void **at = kept, **end = at + count; at < end; at++) {
+        uintptr_t word = (uintptr_t)*at >> 48 ? (uintptr_t)*at & address_mask : (uintptr_t)*at;
+        *kept = (void *)word;
+        kept += word - LOWEST_ADDRESS < TL_BIT(48) - LOWEST_ADDRESS;
+    }
+    m->words.count = (size_t)(kept - m->words.items);
 }
 
 /* It reads padding, and variables that other threads write, which is no fault here. */
@@ -60,11 +69,17 @@ __attribute__((noinline, no_sanitize("address", "thread"))) static void copy_fro
     void *here = __builtin_frame_address(0);
     if (here < m->stack_low || here >= m->stack_high)
         tl_abort("a conservative scan needs each safepoint to be on the stack of the thread that attached");
-    uintptr_t address_mask = m->fast.tags.address_mask;
+    void *const volatile *place = here;
     m->words.count = 0;
-    for (const volatile uintptr_t *place = here; (const volatile void *)place < m->stack_high; place++) {
-        uintptr_t word = tl_checker_trust(*place);
-        keep(m, word >> 48 ? word & address_mask : word);
+    for (size_t left = ((uintptr_t)m->stack_high - (uintptr_t)here) / sizeof *place, count; left;
+         left -= count) {
+        count = tl_min(left, WORDS_TOGETHER);
+        if (!TL_RESERVE(&m->heap->memory, m->words, m->words.count + count))
+            tl_abort("there is no memory for a copy of this thread's stack, and its roots would be lost");
+        void **copy = m->words.items + m->words.count;
+        for (size_t i = 0; i < count; i++)
+            copy[i] = *place++;
+        sift(m, count);
     }
 }
 
@@ -80,6 +95,8 @@ void tl_stack_copy(tl_mutator *m) {
 }
 
 tl_object *tl_stack_find_private(tl_mutator *m, const void *word) {
+    if (tally_fast_plainly_shared(&m->fast, word))
+        return NULL;
     const tl_block *block = tl_space_find_block(m->heap->space, word);
     size_t index;
     if (!block || TL_READ(block->owner) != m || !tl_block_find_cell(block, word, &index) ||

@@ -6,6 +6,7 @@
 #include "barriers/verify.h"
 #include "runtime/checkers.h"
 #include "runtime/large.h"
+#include "runtime/large_index.h"
 #include "threads/blocks.h"
 #include "threads/conservative.h"
 #include "threads/handshake.h"
@@ -24,19 +25,28 @@ static void publish_root(void **root, void *context) {
         r->survivors += tl_publish_rooted(r->m, object);
 }
 
-/* Publishing one object takes others off the list, so the next is found anew each time. */
+/* Publishing one object takes others off its list, and into the space's index. So all are found first, and
+ * the next is then found anew each time. */
 static size_t publish_large_on_stack(tl_mutator *m) {
+    tl_large *index = NULL;
+    TL_LIST_EACH (link, &m->large)
+        tl_large_index_add(&index, tl_large_at(link));
+    tl_link found;
+    tl_list_init(&found);
+    for (size_t i = 0; i < m->words.count; i++) {
+        const void *word = m->words.items[i];
+        tl_large *large = tl_space_find_block(m->heap->space, word) ? NULL : tl_large_index_find(index, word);
+        if (large) {
+            tl_list_remove(&large->link);
+            tl_list_push_back(&found, &large->link);
+        }
+    }
     size_t bytes = 0;
-    tl_link unseen;
-    tl_list_init(&unseen);
-    tl_list_append(&unseen, &m->large);
-    tl_words_sort(m->words.items, m->words.count);
-    while (!tl_list_empty(&unseen)) {
-        tl_large *large = tl_large_at(unseen.next);
+    while (!tl_list_empty(&found)) {
+        tl_large *large = tl_large_at(found.next);
         tl_list_remove(&large->link);
         tl_list_push_back(&m->large, &large->link);
-        if (tl_words_point_into(m->words.items, m->words.count, tl_large_object(large)))
-            bytes += tl_publish_rooted(m, tl_large_object(large));
+        bytes += tl_publish_rooted(m, tl_large_object(large));
     }
     return bytes;
 }
