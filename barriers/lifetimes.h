@@ -11,7 +11,7 @@
 
 #include "barriers/mutator.h"
 
-typedef enum tl_note_kind { TL_NOTE_WEAK, TL_NOTE_FINALIZER, TL_NOTE_CHARGE } tl_note_kind;
+typedef enum tl_note_kind { TL_NOTE_WEAK, TL_NOTE_FINALIZER, TL_NOTE_CHARGE, TL_NOTE_KINDS } tl_note_kind;
 
 /* The collector's, once logged. */
 typedef struct tl_note {

@@ -259,7 +259,7 @@ typedef struct tl_notes {
     unsigned bits, old_bits;
     size_t unmoved; /* This many of the old buckets, from the first, are still in use. */
     unsigned insertions;
-    size_t count, ephemerons;
+    size_t count, of_kind[TL_NOTE_KINDS], ephemerons;
     size_t walked;       /* Buckets. */
     uint64_t *shortlist; /* A bit for each bucket. */
     uint64_t round;

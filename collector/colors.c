@@ -122,7 +122,7 @@ static void fetch_block(const tl_block *block) {
         __builtin_prefetch(tl_block_map(block) + offset);
 }
 
-size_t tl_suspects_take_block(tl_block **blocks, tl_object_fn *visit, void *context) {
+size_t tl_suspects_take_block(tl_collector *c, tl_block **blocks, tl_object_fn *visit) {
     tl_block *block = *blocks;
     *blocks = block->next_with_suspects;
     block->has_suspects = false;
@@ -134,21 +134,23 @@ size_t tl_suspects_take_block(tl_block **blocks, tl_object_fn *visit, void *cont
     for (size_t at = 0; at < block->cells;) {
         tl_object *objects[TL_BURST];
         size_t count = take_cells(block, &at, objects);
+        for (size_t i = 0; i < count && tl_map_is_large(&c->holds); i++)
+            tl_map_prefetch(&c->holds, objects[i]);
         for (size_t i = 0; i < count; i++)
-            offer(objects[i], visit, context);
+            offer(objects[i], visit, c);
         work += 2 * count;
     }
     return work;
 }
 
-void tl_suspects_take_large(tl_collector *c, tl_object_fn *visit, void *context) {
+void tl_suspects_take_large(tl_collector *c, tl_object_fn *visit) {
     tl_link taken;
     tl_list_init(&taken);
     tl_list_append(&taken, &c->suspects.large);
     while (!tl_list_empty(&taken)) {
         tl_large *large = TL_CONTAINER(taken.next, tl_large, suspect_link);
         tl_list_remove(&large->suspect_link);
-        offer(tl_large_object(large), visit, context);
+        offer(tl_large_object(large), visit, c);
     }
 }
 

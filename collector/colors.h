@@ -74,9 +74,10 @@ tl_header tl_interpose(tl_collector *c, tl_header header, const tl_object *sourc
 /* A root, of either kind, came to an object. It takes over an anchor that is in doubt. */
 tl_header tl_anchor_to_root(tl_collector *c, tl_header header, tl_anchor root);
 
-/* Visits the suspects of the first of a list of blocks, and takes the block off the list. */
-size_t tl_suspects_take_block(tl_block **blocks, tl_object_fn *visit, void *context);
-void tl_suspects_take_large(tl_collector *c, tl_object_fn *visit, void *context);
+/* Visits the suspects of the first of a list of blocks, and takes the block off the list. The visitor is
+ * given `c`, and may look the suspects up in the holds. */
+size_t tl_suspects_take_block(tl_collector *c, tl_block **blocks, tl_object_fn *visit);
+void tl_suspects_take_large(tl_collector *c, tl_object_fn *visit);
 
 /* Forgets the hints, if there are no suspects. */
 void tl_suspects_tidy(tl_collector *c);

@@ -99,6 +99,7 @@ void tl_notes_shrink(tl_collector *c) {
 void tl_notes_insert(tl_collector *c, tl_note *note) {
     tl_notes *notes = &c->notes;
     chain(c, note, NULL);
+    notes->of_kind[note->kind]++;
     notes->ephemerons += note->has_value;
     if (++notes->count > TL_BIT(notes->bits))
         (void)resize(c, notes->bits + 1);
@@ -112,11 +113,14 @@ void tl_notes_remove(tl_collector *c, tl_note *note) {
         note->next->back = note->back;
     note->back = NULL;
     c->notes.count--;
+    c->notes.of_kind[note->kind]--;
     c->notes.ephemerons -= note->has_value;
 }
 
 tl_note *tl_notes_find(const tl_collector *c, const tl_object *object, tl_note_kind kind,
                        const tl_note *after) {
+    if (!c->notes.of_kind[kind])
+        return NULL;
     tl_note *note = after ? after->next : *bucket_of(&c->notes, object);
     while (note && (note->object != object || note->kind != kind))
         note = note->next;

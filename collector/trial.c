@@ -106,7 +106,7 @@ void tl_trial_begin(tl_collector *c, size_t limit) {
     if (trial->walks)
         tl_walk_begin(c->heap->space, &trial->walk);
     TL_BUMP(c, trials, 1);
-    tl_suspects_take_large(c, visit_suspect, c);
+    tl_suspects_take_large(c, visit_suspect);
     tl_notes_rewind(c);
 }
 
@@ -127,7 +127,7 @@ static size_t gather(tl_collector *c) {
         return tl_notes_walk(c, visit_key, NULL);
     size_t work = 1;
     while (trial->blocks && work < TL_SLICE)
-        work += tl_suspects_take_block(&trial->blocks, visit_suspect, c);
+        work += tl_suspects_take_block(c, &trial->blocks, visit_suspect);
     if (!trial->blocks)
         enter(trial, trial->members.count ? TL_TRIAL_GROW : TL_TRIAL_FINISH);
     return work;

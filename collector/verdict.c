@@ -110,21 +110,40 @@ static tl_member *member_in(const tl_trial *trial, group g, size_t i) {
     return &trial->members.items[g.numbers ? g.numbers[i] & ~TL_ENDS_GROUP : i];
 }
 
+/* For a pass over a group's notes, which is at this member. The verdict is one step, so its misses are a
+ * pause.
+ */
+static void fetch_notes(const tl_collector *c, group g, size_t at) {
+    if (at % TL_NOTES_FETCHED || !tl_notes_are_many(c))
+        return;
+    size_t end = tl_min(g.count, at + TL_NOTES_FETCHED), count = 0;
+    for (size_t i = end; i < tl_min(g.count, end + TL_NOTES_FETCHED); i++)
+        tl_prefetch_header(member_in(&c->trial, g, i)->object);
+    tl_object *objects[TL_NOTES_FETCHED] = {0};
+    for (size_t i = at; i < end; i++)
+        if (tl_is_white_and_noted(member_in(&c->trial, g, i)))
+            objects[count++] = member_in(&c->trial, g, i)->object;
+    tl_notes_prefetch(c, objects, count);
+}
+
 /* Returns false if a weak read has vetoed the verdict, or brought some white member back with all that it
  * reaches. */
 static bool clear_group(tl_collector *c, group g) {
     tl_trial *trial = &c->trial;
     tl_weak_open(c);
     for (size_t i = 0; i < g.count; i++) {
+        fetch_notes(c, g, i);
         tl_member *member = member_in(trial, g, i);
         if (tl_is_white_and_noted(member) && !tl_weak_condemn_all(c, member->object, trial->validated))
             reprieve(trial, member);
     }
     if (drain(c, SIZE_MAX) || !tl_weak_commit(c))
         return false;
-    for (size_t i = 0; i < g.count; i++)
+    for (size_t i = 0; i < g.count; i++) {
+        fetch_notes(c, g, i);
         if (tl_is_white_and_noted(member_in(trial, g, i)))
             tl_weak_clear_all(c, member_in(trial, g, i)->object);
+    }
     return true;
 }
 
@@ -166,8 +185,10 @@ static bool clear_weak_references(tl_collector *c) {
 /* All that a finalizer can reach must stay whole. */
 static void spare_finalizable(tl_collector *c) {
     tl_trial *trial = &c->trial;
-    for (tl_member *member = trial->members.items; member < trial->members.items + trial->members.count;
-         member++) {
+    group all = {NULL, trial->members.count};
+    for (size_t i = 0; i < all.count; i++) {
+        fetch_notes(c, all, i);
+        tl_member *member = member_in(trial, all, i);
         member->spared = !member->black;
         if (tl_is_white_and_noted(member) &&
             tl_finalizers_stage_all(c, member->object, &c->search.finalizers)) {
@@ -200,12 +221,11 @@ size_t tl_verdict_step(tl_collector *c) {
     }
     if (trial->pass < PASSES || trial->worklist != NONE)
         return work;
-    if (c->notes.count) {
-        work += trial->members.count;
-        if (!clear_weak_references(c))
-            return work;
+    work += c->notes.count ? trial->members.count : 0;
+    if (c->notes.of_kind[TL_NOTE_WEAK] && !clear_weak_references(c))
+        return work;
+    if (c->notes.of_kind[TL_NOTE_FINALIZER])
         spare_finalizable(c);
-    }
     replay_losses(trial);
     trial->phase = TL_TRIAL_FINISH;
     return work;
