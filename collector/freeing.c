@@ -297,7 +297,8 @@ size_t tl_free_slice(tl_collector *c) {
         if (chained)
             continue;
         /* These go ahead of a large object that is half done, since most are what it has just let go, and are
-         * still in the cache. */
+         * still in the cache. So its slots before the cursor dangle. It has no count, and only a split would
+         * read it regardless, which waits for this list to be empty. */
         tl_object *objects[TL_BURST];
         size_t count = take_burst(reclaim, TL_FREE, objects, tl_min(TL_SLICE - work, TL_BURST / 2));
         work += count ? free_burst(c, objects, count, &freed) : do_chore(c, &freed);

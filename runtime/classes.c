@@ -6,8 +6,9 @@ static size_t first_object(size_t cells) {
     return (cells + 63) / 64 * 64 + 16;
 }
 
+/* The address just past the last object must be in the block, for a conservative scan. */
 static size_t cell_room(size_t cells) {
-    return TL_BLOCK_BYTES - (first_object(cells) - sizeof(tl_header));
+    return TL_BLOCK_BYTES - 1 - (first_object(cells) - sizeof(tl_header));
 }
 
 static size_t cells_that_fit(size_t cell_bytes) {

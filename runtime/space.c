@@ -111,7 +111,7 @@ void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, tl_paging 
 
 tl_block *tl_space_find_block(const tl_space *space, const void *word) {
     size_t number = (uintptr_t)word / TL_CHUNK_BYTES;
-    if ((uintptr_t)word >> ADDRESS_BITS ||
+    if ((uintptr_t)word >> ADDRESS_BITS || (uintptr_t)word % TL_CHUNK_BYTES < TL_BLOCK_BYTES ||
         !(TL_ACQUIRE(space->chunk_bits[number / 64]) & TL_BIT(number % 64)))
         return NULL;
     return tl_block_of(word);

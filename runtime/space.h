@@ -208,8 +208,8 @@ TL_INLINE unsigned tl_class_for(const tl_space *space, size_t bytes) {
     return space->class_of[(bytes + 8 + 15) / 16];
 }
 
-/* The block around an arbitrary word, if the word is in this heap's chunks. Needs conservative
- * scanning on. */
+/* The block around an arbitrary word, if the word is in this heap's chunks. Block 0 does not count, since a
+ * large object may end where a chunk starts. Needs conservative scanning on. */
 tl_block *tl_space_find_block(const tl_space *space, const void *word);
 
 /* Finds the cell that an arbitrary address in a block points into. */

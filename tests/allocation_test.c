@@ -1,3 +1,4 @@
+#include "runtime/space.h"
 #include "tests/support/embedder.h"
 
 /* Past the largest size class. */
@@ -68,7 +69,8 @@ END_TEST
 
 START_TEST(large_objects_are_zeroed_when_memory_is_reused) {
     vm_open(vm_mode(_i));
-    const size_t sizes[] = {32 * KIB - 1, 32 * KIB, MIB + 3, 4 * MIB - 64, 4 * MIB, 5 * MIB + 1};
+    const size_t sizes[] = {32 * KIB - 1, 32 * KIB,   MIB + 3, 4 * MIB - sizeof(tl_large),
+                            4 * MIB,      5 * MIB + 1};
     for (size_t i = 0; i < 2 * COUNT_OF(sizes); i++) {
         size_t bytes = sizes[i / 2];
         vm.roots[0] = checked(tally_alloc_aligned(vm.m, vm.bytes, bytes), bytes, 16);

@@ -3,9 +3,13 @@
  * thread is not attached. Even a stack that never saw an object may point at it: an int stored over the low
  * half of an old pointer makes an address just past a multiple of 4 GiB, where a large object may lie.
  */
+#include "runtime/space.h"
+#include "runtime/testing.h"
 #include "tests/support/bare.h"
 #include "tests/support/embedder.h"
 #include "tests/support/large.h"
+
+#include <sys/mman.h>
 
 #define NOINLINE __attribute__((noinline))
 
@@ -81,6 +85,97 @@ START_TEST(an_interior_pointer_keeps_an_object_of_any_size) {
     worker_run(hold_by_interior_pointers, NULL);
     vm_live();
     ck_assert_uint_eq(tally_finalizers_run(tally_attach(vm.heap), SIZE_MAX), 14);
+}
+END_TEST
+
+static NOINLINE char *point_past(tally_mutator *m, size_t bytes) {
+    return (char *)tally_alloc(m, vm.bytes, bytes) + bytes;
+}
+
+/* A compiler may keep only the end of an array that a loop walks. There are enough to fill two blocks. */
+static void hold_by_end_pointers(tally_mutator *m, void *size) {
+    char *volatile ends[2 * TL_BLOCK_BYTES / 16] = {0};
+    size_t bytes = *(size_t *)size, count = 2 * TL_BLOCK_BYTES / (bytes + sizeof(tl_header));
+    for (size_t i = 0; i < count; i++)
+        ends[i] = point_past(m, bytes);
+    wipe_stack();
+    tally_collect(m);
+    require(vm_stat("live_objects") == count && ends[0]);
+}
+
+START_TEST(a_pointer_just_past_an_object_keeps_it_in_any_cell) {
+    open_conservatively(vm_mode(_i));
+    for (size_t bytes = 8; bytes <= TALLY_FAST_BYTES; bytes += 8) {
+        worker_run(hold_by_end_pointers, &bytes);
+        ck_assert_uint_eq(vm_live(), 0);
+    }
+}
+END_TEST
+
+/* Room for a chunk, and for one large object that ends where the chunk starts. */
+enum { ADJOINING_BYTES = 16384 - sizeof(tl_large) };
+static char *adjoining_chunk;
+static bool chunk_is_placed;
+
+static void *place_adjoining(size_t bytes) {
+    if (bytes == sizeof(tl_large) + ADJOINING_BYTES)
+        return adjoining_chunk - bytes;
+    if (bytes != TL_CHUNK_BYTES || chunk_is_placed)
+        return NULL;
+    chunk_is_placed = true;
+    return adjoining_chunk;
+}
+
+static bool is_adjoining(const void *memory) {
+    return (uintptr_t)memory - ((uintptr_t)adjoining_chunk - TL_CHUNK_BYTES) < 2 * TL_CHUNK_BYTES;
+}
+
+static void hold_by_the_start_of_a_chunk(tally_mutator *m, void *unused) {
+    (void)unused;
+    skip_first_large(m);
+    node *volatile small = new_node(m, 1);
+    char *volatile end = point_past(m, ADJOINING_BYTES);
+    require(end == (char *)tl_chunk_of(small));
+    wipe_stack();
+    tally_collect(m);
+    require(vm_stat("live_objects") == 2);
+}
+
+START_TEST(so_does_one_past_a_large_object_that_ends_at_a_chunk) {
+    char *room = mmap(NULL, 3 * TL_CHUNK_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    ck_assert(room != MAP_FAILED);
+    adjoining_chunk = (char *)tl_chunk_of(room + 2 * TL_CHUNK_BYTES - 1);
+    tl_test.place = place_adjoining;
+    tl_test.placed = is_adjoining;
+    run_conservatively(0, hold_by_the_start_of_a_chunk, NULL);
+    tl_test.place = NULL;
+}
+END_TEST
+
+#define NAN_BOX (UINT64_C(0xFFFC) << 48)
+
+static NOINLINE uintptr_t box_a_node(tally_mutator *m, uint64_t id) {
+    return (uintptr_t)new_node(m, id) | NAN_BOX;
+}
+
+static void hold_by_boxed_values(tally_mutator *m, void *unused) {
+    (void)unused;
+    volatile uintptr_t values[100] = {0};
+    for (size_t i = 0; i < COUNT_OF(values); i++)
+        values[i] = box_a_node(m, i);
+    wipe_stack();
+    tally_collect(m);
+    require(vm_stat("live_objects") == COUNT_OF(values));
+    for (size_t i = 0; i < COUNT_OF(values); i++)
+        require(is_node((node *)(values[i] ^ NAN_BOX), i));
+}
+
+START_TEST(a_value_with_a_tag_in_its_high_bits_is_a_root) {
+    tally_config config = vm_mode(_i);
+    config.tags = (tally_tags){.mask = UINT64_MAX << 48, .match = NAN_BOX, .address_mask = UINT64_MAX >> 16};
+    open_conservatively(config);
+    worker_run(hold_by_boxed_values, NULL);
+    ck_assert_uint_eq(vm_live(), 0);
 }
 END_TEST
 
@@ -274,6 +369,9 @@ Suite *test_suite(void) {
     TCase *tests = vm_case(suite, "stacks", NULL);
     tcase_add_loop_test(tests, local_variables_are_roots, 0, VM_MODES);
     tcase_add_loop_test(tests, an_interior_pointer_keeps_an_object_of_any_size, 0, VM_MODES);
+    tcase_add_loop_test(tests, a_pointer_just_past_an_object_keeps_it_in_any_cell, 0, VM_MODES);
+    tcase_add_test(tests, so_does_one_past_a_large_object_that_ends_at_a_chunk);
+    tcase_add_loop_test(tests, a_value_with_a_tag_in_its_high_bits_is_a_root, 0, VM_MODES);
     tcase_add_loop_test(tests, among_many_large_objects_it_keeps_those_that_are_pointed_into, 0,
                         2 * VM_MODES);
     tcase_add_loop_test(tests, every_word_of_a_deep_stack_is_a_root, 0, VM_MODES);

@@ -165,11 +165,11 @@ static void destroy_handed(tally_mutator *m, void *data) {
         tally_handle_destroy(m, ((tally_handle **)data)[i]);
 }
 
-/* Each thread keeps some unused handles, and must neither hoard them nor take them with it. */
 static int by_bytes(const void *a, const void *b) {
     return memcmp(a, b, sizeof(void *));
 }
 
+/* Each thread keeps some unused handles, and must neither hoard them nor take them with it. */
 START_TEST(handles_that_other_threads_destroy_are_used_again) {
     vm_open(vm_mode(0));
     static tally_handle *handles[HANDED * HANDINGS];
