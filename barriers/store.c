@@ -22,7 +22,9 @@ TL_INLINE tl_object *counted(const tl_mutator *m, void *value) {
 
 /* Reading the old object's header may miss the cache, so that is done only where it can save an entry. */
 TL_INLINE bool is_worth_logging(const tl_mutator *m, void *old) {
-    return TL_READ(m->heap->has_immortals) ? counted(m, old) : tl_decode(&m->fast.tags, old);
+    const tl_object *object = tl_decode(&m->fast.tags, old);
+    return object && (!TL_READ(m->heap->has_immortals) || tally_fast_plainly_shared(&m->fast, object) ||
+                      !tl_is_immortal(tl_header_of(object)));
 }
 
 TL_INLINE void log_store(tl_mutator *m, tl_object *object, unsigned flags, void *old, tl_object *target) {
