@@ -53,6 +53,36 @@ static size_t step(void) {
     return 0;
 }
 
+static void check_kinds(size_t weak, size_t finalizers, size_t charges) {
+    ck_assert_uint_eq(stage.c->notes.of_kind[TL_NOTE_WEAK], weak);
+    ck_assert_uint_eq(stage.c->notes.of_kind[TL_NOTE_FINALIZER], finalizers);
+    ck_assert_uint_eq(stage.c->notes.of_kind[TL_NOTE_CHARGE], charges);
+}
+
+/* A look-up, and a trial's verdict, pass over a kind of which there is none. */
+START_TEST(each_kind_is_counted_as_it_comes_and_goes) {
+    enum { SOME = 1500 };
+    open_tables(_i % 2);
+    for (size_t i = 0; i < SOME; i++) {
+        node *target = add_target(i, _i / 2);
+        watch(i, target);
+        for (int twice = 0; twice < 2; twice++)
+            ck_assert(tally_charge(stage.a.m, target, 10) &&
+                      tally_finalizer_add(stage.a.m, target, count_finalizer, NULL));
+    }
+    stage_settle();
+    check_kinds(SOME, 2 * (size_t)SOME, SOME);
+    for (size_t i = 0; i < SOME; i++)
+        drop(i);
+    stage_collect();
+    check_kinds(0, 0, SOME);
+    ck_assert_uint_eq(tally_finalizers_run(stage.a.m, SIZE_MAX), 2 * SOME);
+    stage_collect();
+    check_kinds(0, 0, 0);
+    stage_close();
+}
+END_TEST
+
 START_TEST(living_weak_references_lengthen_no_step_of_a_marking) {
     open_tables(true);
     for (size_t i = 0; i < MANY; i++)
@@ -247,6 +277,7 @@ END_TEST
 Suite *test_suite(void) {
     Suite *suite = suite_create("note table");
     TCase *tests = tcase_create("note table");
+    tcase_add_loop_test(tests, each_kind_is_counted_as_it_comes_and_goes, 0, 4);
     tcase_add_test(tests, living_weak_references_lengthen_no_step_of_a_marking);
     tcase_add_test(tests, a_trial_gathers_the_keys_of_ephemerons_in_slices);
     tcase_add_loop_test(tests, a_search_releases_its_finalizers_in_slices, 0, 2);
