@@ -80,6 +80,7 @@ static void abandon(tl_mutator *m) {
     m->buffer = NULL;
     m->batch = m->born = (tl_objects){0};
     m->words.items = NULL;
+    m->words.count = 0;
     tl_list_init(&m->large);
     m->holds = (tl_map){0};
     m->spare_handles = (tl_spare_handles){0};

@@ -11,7 +11,6 @@
 /* Untouched room costs only address space, but a stack may have no limit. */
 #define MOST_RESERVED (64 * TL_MIB)
 #define LOWEST_ADDRESS 65536
-#define WORDS_TOGETHER 512
 
 /* glibc counts a new thread's own variables as the top of its stack. They are no roots, and jemalloc's have
  * an address in each gigabyte that it has used, which would keep any large object that lies there. */
@@ -51,36 +50,23 @@ bool tl_stack_prepare(tl_mutator *m) {
     return found && TL_RESERVE(&m->heap->memory, m->words, tl_min(bytes, MOST_RESERVED) / sizeof(void *));
 }
 
-/* Keeps those of the `count` words after the list's end that may be addresses. */
-static void sift(tl_mutator *m, size_t count) {
-    uintptr_t address_mask = m->fast.tags.address_mask;
-    void **kept = m->words.items + m->words.count;
-    tl_checker_trust((void *)kept, count * sizeof *kept);
-    for (void **at = kept, **end = at + count; at < end; at++) {
-        uintptr_t word = (uintptr_t)*at >> 48 ? (uintptr_t)*at & address_mask : (uintptr_t)*at;
-        *kept = (void *)word;
-        kept += word - LOWEST_ADDRESS < TL_BIT(48) - LOWEST_ADDRESS;
-    }
-    m->words.count = (size_t)(kept - m->words.items);
-}
+typedef uintptr_t word_pair __attribute__((vector_size(16), aligned(8), may_alias));
 
-/* It reads padding, and variables that other threads write, which is no fault here. */
+/* It reads padding, and variables that other threads write, which is no fault here. A sanitizer in the host
+ * would see that in a call to memcpy. */
 __attribute__((noinline, no_sanitize("address", "thread"))) static void copy_from_here(tl_mutator *m) {
     void *here = __builtin_frame_address(0);
     if (here < m->stack_low || here >= m->stack_high)
         tl_abort("a conservative scan needs each safepoint to be on the stack of the thread that attached");
-    void *const volatile *place = here;
-    m->words.count = 0;
-    for (size_t left = ((uintptr_t)m->stack_high - (uintptr_t)here) / sizeof *place, count; left;
-         left -= count) {
-        count = tl_min(left, WORDS_TOGETHER);
-        if (!TL_RESERVE(&m->heap->memory, m->words, m->words.count + count))
-            tl_abort("there is no memory for a copy of this thread's stack, and its roots would be lost");
-        void **copy = m->words.items + m->words.count;
-        for (size_t i = 0; i < count; i++)
-            copy[i] = *place++;
-        sift(m, count);
-    }
+    size_t count = ((uintptr_t)m->stack_high - (uintptr_t)here) / sizeof(void *);
+    if (!TL_RESERVE(&m->heap->memory, m->words, count))
+        tl_abort("there is no memory for a copy of this thread's stack, and its roots would be lost");
+    void **copy = m->words.items;
+#pragma GCC unroll 4
+    for (size_t i = 0; i < count / 2; i++)
+        ((word_pair *)copy)[i] = ((const volatile word_pair *)here)[i];
+    copy[count - 1] = ((void *const volatile *)here)[count - 1];
+    m->words.count = count;
 }
 
 __attribute__((noinline)) static void copy_with_registers(tl_mutator *m) {
@@ -92,6 +78,20 @@ __attribute__((noinline)) static void copy_with_registers(tl_mutator *m) {
 void tl_stack_copy(tl_mutator *m) {
     if (m->heap->options.conservative)
         copy_with_registers(m);
+}
+
+void tl_stack_sift(tl_mutator *m) {
+    if (!m->words.count)
+        return;
+    uintptr_t address_mask = m->fast.tags.address_mask;
+    void **kept = m->words.items;
+    tl_checker_trust((void *)kept, m->words.count * sizeof *kept);
+    for (void **at = kept, **end = at + m->words.count; at < end; at++) {
+        uintptr_t word = (uintptr_t)*at >> 48 ? (uintptr_t)*at & address_mask : (uintptr_t)*at;
+        *kept = (void *)word;
+        kept += word - LOWEST_ADDRESS < TL_BIT(48) - LOWEST_ADDRESS;
+    }
+    m->words.count = (size_t)(kept - m->words.items);
 }
 
 tl_object *tl_stack_find_private(tl_mutator *m, const void *word) {

@@ -128,6 +128,7 @@ static void rewind_bin(tl_mutator *m, tl_bin *bin, tl_give give, tl_block **give
 
 static void empty(tl_mutator *m, tl_occasion occasion, tl_give give, uint64_t began) {
     tl_spans_restore(m);
+    tl_stack_sift(m);
     tl_sizing_learn(m, occasion, publish_survivors(m), began);
     poison_dead(m);
     tl_nursery_free_large(m);
