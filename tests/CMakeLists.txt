@@ -38,10 +38,14 @@ foreach(source ${test_sources})
     target_link_libraries(${name} PRIVATE tally_test_support)
     add_test(NAME ${name} COMMAND ${name})
     set_tests_properties(${name} PROPERTIES LABELS unit TIMEOUT 900 SKIP_RETURN_CODE 77)
+    file(READ ${source} text)
+    if(text MATCHES "stepping[.]h" AND NOT text MATCHES "embedder[.]h|pthread|tally_heap_create")
+        set_property(TEST ${name} APPEND PROPERTY LABELS one_thread)
+    endif()
     tally_add_valgrind_test(${name} ${name})
 endforeach()
 tally_add_valgrind_test(stress tally-stress --threads 2 --seconds 0.1)
-if(TALLY_VALGRIND) # It takes as long as the others together, so it must start first.
+if(TALLY_VALGRIND) # It takes the longest, so it must start first.
     set_tests_properties(valgrind_weak_rules_test PROPERTIES COST 1000)
 endif()
 

@@ -439,6 +439,7 @@ START_TEST(in_any_dead_graph_of_ephemerons_all_that_is_brought_back_is_whole) {
 END_TEST
 
 Suite *test_suite(void) {
+    enum { FEW_SEEDS = 12 };
     Suite *suite = suite_create("weak rules");
     TCase *tests = tcase_create("weak rules");
     tcase_add_loop_test(tests, a_recent_read_keeps_its_target, 0, VARIANTS);
@@ -447,10 +448,17 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_read_after_the_verdict_gives_null, 0, VARIANTS);
     tcase_add_loop_test(tests, steady_reads_of_a_weak_table_hold_up_no_collection, 0, 6);
     tcase_add_loop_test(tests, what_a_read_brings_back_has_kept_its_weak_references, 0, 12);
-    tcase_add_loop_test(tests, in_any_dead_graph_no_cleared_object_can_be_reached, 0, 100);
+    tcase_add_loop_test(tests, in_any_dead_graph_no_cleared_object_can_be_reached, 0, FEW_SEEDS);
     tcase_add_loop_test(tests, an_ephemeron_that_is_brought_back_gives_no_cleared_value, 0, 24);
     tcase_add_test(tests, a_read_that_is_always_late_with_its_stamp_holds_up_no_trial);
-    tcase_add_loop_test(tests, in_any_dead_graph_of_ephemerons_all_that_is_brought_back_is_whole, 0, 200);
+    tcase_add_loop_test(tests, in_any_dead_graph_of_ephemerons_all_that_is_brought_back_is_whole, 0,
+                        FEW_SEEDS);
     suite_add_tcase(suite, tests);
+    TCase *more = tcase_create("more seeds");
+    tcase_set_tags(more, "heavy");
+    tcase_add_loop_test(more, in_any_dead_graph_no_cleared_object_can_be_reached, FEW_SEEDS, 100);
+    tcase_add_loop_test(more, in_any_dead_graph_of_ephemerons_all_that_is_brought_back_is_whole, FEW_SEEDS,
+                        200);
+    suite_add_tcase(suite, more);
     return suite;
 }
