@@ -110,9 +110,7 @@ static tl_member *member_in(const tl_trial *trial, group g, size_t i) {
     return &trial->members.items[g.numbers ? g.numbers[i] & ~TL_ENDS_GROUP : i];
 }
 
-/* For a pass over a group's notes, which is at this member. The verdict is one step, so its misses are a
- * pause.
- */
+/* For a pass over a group's notes that is at this member. A verdict is one step, so its misses add up. */
 static void fetch_notes(const tl_collector *c, group g, size_t at) {
     if (at % TL_NOTES_FETCHED || !tl_notes_are_many(c))
         return;

@@ -77,8 +77,7 @@ typedef struct tl_chunk {
     bool has_small_pages; /* Where it has none yet. The collector's, but any thread may read it. */
 } tl_chunk;
 
-/* What comes before a large object. It is whole cache lines, so that the header shares none with the object.
- */
+/* What comes before a large object: whole cache lines, so that the header shares none with the object. */
 typedef struct tl_large {
     uint64_t unused[6];
     struct tl_large *lower, *higher; /* See runtime/large_index.h. */
