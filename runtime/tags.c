@@ -5,10 +5,20 @@
 #define MOST_TAG_BITS 6
 #define WINDOW (1u << MOST_TAG_BITS)
 
-/* Bits in which the addresses of objects differ, even if all are aligned to 16 bytes. */
-#define ADDRESS_BITS UINT64_C(0x00007FFFFFFFFFF0)
+/* Bits in which the addresses of objects differ, even if all are aligned to 16 bytes. x86-64 leaves the half
+ * with bit 47 to the kernel. */
+#ifdef __x86_64__
+#define LAST_ADDRESS_BIT 46
+#else
+#define LAST_ADDRESS_BIT 47
+#endif
+#define ADDRESS_BITS ((UINT64_C(2) << LAST_ADDRESS_BIT) - 16)
 
 #define REFUSE(...) tl_fail(error, TALLY_ERROR_INVALID, "config.tags." __VA_ARGS__)
+
+static uint64_t tag_field(const tally_tags *tags) {
+    return ((UINT64_C(1) << tags->tag_bits) - 1) << tags->tag_shift;
+}
 
 static bool check(const tally_tags *tags, tally_error *error) {
     if (!tl_all_zero(tags->reserved, TL_COUNT_OF(tags->reserved)))
@@ -16,9 +26,9 @@ static bool check(const tally_tags *tags, tally_error *error) {
     if (tags->match & ~tags->mask)
         return REFUSE("match has bits outside mask, so no value could be a reference");
     if (tags->mask & ADDRESS_BITS)
-        return REFUSE("mask covers bits 4 to 46, which addresses need");
+        return REFUSE("mask covers some of bits 4 to %d, which addresses need", LAST_ADDRESS_BIT);
     if (tags->address_mask && (~tags->address_mask & ADDRESS_BITS))
-        return REFUSE("address_mask must keep bits 4 to 46, which addresses need");
+        return REFUSE("address_mask must keep bits 4 to %d, which addresses need", LAST_ADDRESS_BIT);
     if (tags->tag_bits > MOST_TAG_BITS)
         return REFUSE("tag_bits is %" PRIu32 ", but takes at most %d", tags->tag_bits, MOST_TAG_BITS);
     if (!tags->tag_bits)
@@ -26,6 +36,9 @@ static bool check(const tally_tags *tags, tally_error *error) {
                REFUSE("tag_bits must be set if reference_tags or tag_shift is");
     if (tags->tag_shift > 64 - tags->tag_bits)
         return REFUSE("tag_shift is %" PRIu32 ", which puts the tag past bit 63", tags->tag_shift);
+    if (tag_field(tags) & ADDRESS_BITS)
+        return REFUSE("tag_shift and tag_bits cover some of bits 4 to %d, which addresses need",
+                      LAST_ADDRESS_BIT);
     if (!tags->reference_tags)
         return REFUSE("reference_tags is 0, so no value could be a reference");
     if (tags->tag_bits < MOST_TAG_BITS && tags->reference_tags >> (1u << tags->tag_bits))
@@ -70,8 +83,7 @@ bool tl_tags_prepare(tl_options *options, const tally_tags *tags, tally_error *e
                               .address_mask = tags->address_mask ? tags->address_mask : UINT64_MAX,
                               .references = expand(tags),
                               .shift = tags->tag_shift};
-    uint64_t field = ((UINT64_C(1) << tags->tag_bits) - 1) << tags->tag_shift;
     bool bare_is_reference = !fast->match && (fast->references & 1);
-    fast->plain = bare_is_reference ? fast->mask | field | ~fast->address_mask : UINT64_MAX;
+    fast->plain = bare_is_reference ? fast->mask | tag_field(tags) | ~fast->address_mask : UINT64_MAX;
     return find_reference_tag(options, tags, error);
 }

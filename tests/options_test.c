@@ -198,6 +198,13 @@ static const struct {
     {{.tags = {.tag_bits = 7, .reference_tags = 1}}, "tags.tag_bits"},
     {{.tags = {.reference_tags = 1}}, "tags.tag_bits"},
     {{.tags = {.tag_bits = 2, .tag_shift = 63, .reference_tags = 1}}, "tags.tag_shift"},
+    {{.tags = {.tag_bits = 5, .reference_tags = 1}}, "tags.tag_shift and tag_bits cover"},
+    {{.tags = {.tag_bits = 2, .tag_shift = 46, .reference_tags = 1}}, "tags.tag_shift and tag_bits cover"},
+#ifndef __x86_64__
+    {{.tags = {.mask = UINT64_MAX << 47}}, "tags.mask covers some of bits 4 to 47"},
+    {{.tags = {.address_mask = UINT64_MAX >> 17}}, "tags.address_mask must keep bits 4 to 47"},
+    {{.tags = {.tag_bits = 4, .tag_shift = 47, .reference_tags = 1}}, "tags.tag_shift and tag_bits cover"},
+#endif
     {{.tags = {.tag_bits = 2}}, "tags.reference_tags"},
     {{.tags = {.tag_bits = 2, .reference_tags = 0x11}}, "tags.reference_tags"},
     {{.tags = {.mask = 1, .tag_bits = 2, .reference_tags = 2}}, "tags.reference_tags"},
