@@ -152,29 +152,40 @@ START_TEST(so_does_one_past_a_large_object_that_ends_at_a_chunk) {
 }
 END_TEST
 
-#define NAN_BOX (UINT64_C(0xFFFC) << 48)
+/* Each is all the bits that a reference has beside its address. */
+static const uint64_t tags[] = {
+    UINT64_C(0xFFFC) << 48,
+    UINT64_C(1) << 63 | 7,
+    15,
+#ifdef __x86_64__
+    UINT64_C(1) << 47,
+#endif
+};
 
-static NOINLINE uintptr_t box_a_node(tally_mutator *m, uint64_t id) {
-    return (uintptr_t)new_node(m, id) | NAN_BOX;
+static NOINLINE uintptr_t tag_a_number(tally_mutator *m, uint64_t number, uint64_t tag) {
+    uint64_t *object = tally_alloc_aligned(m, vm.bytes, sizeof number);
+    *object = number;
+    return (uintptr_t)object | tag;
 }
 
-static void hold_by_boxed_values(tally_mutator *m, void *unused) {
-    (void)unused;
+static void hold_by_tagged_values(tally_mutator *m, void *data) {
+    uint64_t tag = *(uint64_t *)data;
     volatile uintptr_t values[100] = {0};
     for (size_t i = 0; i < COUNT_OF(values); i++)
-        values[i] = box_a_node(m, i);
+        values[i] = tag_a_number(m, i, tag);
     wipe_stack();
     tally_collect(m);
     require(vm_stat("live_objects") == COUNT_OF(values));
     for (size_t i = 0; i < COUNT_OF(values); i++)
-        require(is_node((node *)(values[i] ^ NAN_BOX), i));
+        require(*(uint64_t *)(values[i] ^ tag) == i);
 }
 
-START_TEST(a_value_with_a_tag_in_its_high_bits_is_a_root) {
-    tally_config config = vm_mode(_i);
-    config.tags = (tally_tags){.mask = UINT64_MAX << 48, .match = NAN_BOX, .address_mask = UINT64_MAX >> 16};
+START_TEST(a_tagged_value_is_a_root) {
+    uint64_t tag = tags[_i / VM_MODES];
+    tally_config config = vm_mode(_i % VM_MODES);
+    config.tags = (tally_tags){.mask = tag, .match = tag, .address_mask = ~tag};
     open_conservatively(config);
-    worker_run(hold_by_boxed_values, NULL);
+    worker_run(hold_by_tagged_values, &tag);
     ck_assert_uint_eq(vm_live(), 0);
 }
 END_TEST
@@ -217,7 +228,7 @@ END_TEST
 
 enum { DEEP = 5000 };
 
-/* Far more words than are copied, or applied, together. */
+/* Far more words than are applied together. */
 static void hold_in_a_deep_frame(tally_mutator *m, void *unused) {
     (void)unused;
     node *volatile held[DEEP] = {0};
@@ -371,7 +382,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, an_interior_pointer_keeps_an_object_of_any_size, 0, VM_MODES);
     tcase_add_loop_test(tests, a_pointer_just_past_an_object_keeps_it_in_any_cell, 0, VM_MODES);
     tcase_add_test(tests, so_does_one_past_a_large_object_that_ends_at_a_chunk);
-    tcase_add_loop_test(tests, a_value_with_a_tag_in_its_high_bits_is_a_root, 0, VM_MODES);
+    tcase_add_loop_test(tests, a_tagged_value_is_a_root, 0, COUNT_OF(tags) * VM_MODES);
     tcase_add_loop_test(tests, among_many_large_objects_it_keeps_those_that_are_pointed_into, 0,
                         2 * VM_MODES);
     tcase_add_loop_test(tests, every_word_of_a_deep_stack_is_a_root, 0, VM_MODES);

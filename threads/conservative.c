@@ -83,11 +83,12 @@ void tl_stack_copy(tl_mutator *m) {
 void tl_stack_sift(tl_mutator *m) {
     if (!m->words.count)
         return;
-    uintptr_t address_mask = m->fast.tags.address_mask;
+    /* The low bits stay, for pointers into an object. A tag in them also points into the object's cell. */
+    uintptr_t address_mask = m->fast.tags.address_mask | 15;
     void **kept = m->words.items;
     tl_checker_trust((void *)kept, m->words.count * sizeof *kept);
     for (void **at = kept, **end = at + m->words.count; at < end; at++) {
-        uintptr_t word = (uintptr_t)*at >> 48 ? (uintptr_t)*at & address_mask : (uintptr_t)*at;
+        uintptr_t word = (uintptr_t)*at & address_mask;
         *kept = (void *)word;
         kept += word - LOWEST_ADDRESS < TL_BIT(48) - LOWEST_ADDRESS;
     }

@@ -44,7 +44,8 @@ void tl_nursery_free_large(tl_mutator *m);
  * conservative scanning on, m->words must be current. */
 void tl_nursery_empty(tl_mutator *m, tl_give give);
 
-/* Reports the roots, which must all be shared, and hands over the log. */
+/* Reports the roots and hands over the log. It must follow an emptying, which leaves them all shared, and
+ * m->words sifted. */
 void tl_nursery_report(tl_mutator *m);
 
 #endif
