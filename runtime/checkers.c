@@ -12,6 +12,10 @@
 /* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the sanitizers' own names. */
 void __asan_poison_memory_region(const volatile void *address, size_t bytes) WEAK;
 void __asan_unpoison_memory_region(const volatile void *address, size_t bytes) WEAK;
+void *__asan_get_current_fake_stack(void) WEAK;
+void *__asan_addr_is_in_fake_stack(void *fake_stack, void *address, void **low, void **high) WEAK;
+void *__get_unsafe_stack_ptr(void) WEAK;
+void *__get_unsafe_stack_top(void) WEAK;
 void __lsan_register_root_region(const void *address, size_t bytes) WEAK;
 void __lsan_unregister_root_region(const void *address, size_t bytes) WEAK;
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
@@ -43,6 +47,22 @@ void tl_checker_allow(void *address, size_t bytes) {
 
 void tl_checker_trust(void *address, size_t bytes) {
     (void)VALGRIND_MAKE_MEM_DEFINED(address, bytes);
+}
+
+void *tl_checker_fake_stack(void) {
+    return __asan_get_current_fake_stack ? __asan_get_current_fake_stack() : NULL;
+}
+
+bool tl_checker_find_fake_frame(void *fake_stack, void *address, void **low, void **high) {
+    return __asan_addr_is_in_fake_stack(fake_stack, address, low, high);
+}
+
+bool tl_checker_find_second_stack(void **low, void **high) {
+    if (!__get_unsafe_stack_ptr || !__get_unsafe_stack_top)
+        return false;
+    *low = __get_unsafe_stack_ptr();
+    *high = __get_unsafe_stack_top();
+    return *low < *high;
 }
 
 void tl_checker_add_chunk(void *address, size_t bytes) {

@@ -1,5 +1,5 @@
-/* What ASan, LSan, TSan and valgrind must be told. Each is detected at run time, so that one build of the
- * library serves a host that runs under any of them. */
+/* What ASan, LSan, TSan, SafeStack and valgrind must be told or asked. Each is detected at run time, so that
+ * one build of the library serves a host that runs under any of them. */
 #ifndef TL_CHECKERS_H
 #define TL_CHECKERS_H
 
@@ -32,6 +32,15 @@ void tl_checker_allow(void *address, size_t bytes);
 
 /* Has valgrind take the bytes to be initialised. */
 void tl_checker_trust(void *address, size_t bytes);
+
+/* To catch use after return, ASan moves a function's arrays, and the variables whose address it takes, to a
+ * fake frame. The first gives the calling thread's set of those, or NULL. The second finds the live one that
+ * an arbitrary word points into. */
+void *tl_checker_fake_stack(void);
+bool tl_checker_find_fake_frame(void *fake_stack, void *address, void **low, void **high);
+
+/* SafeStack moves such variables to a second stack. This finds the part that the calling thread is using. */
+bool tl_checker_find_second_stack(void **low, void **high);
 
 /* Objects may hold the only pointers to memory from malloc, so LSan must scan chunks. */
 void tl_checker_add_chunk(void *address, size_t bytes);

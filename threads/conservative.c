@@ -52,21 +52,50 @@ bool tl_stack_prepare(tl_mutator *m) {
 
 typedef uintptr_t word_pair __attribute__((vector_size(16), aligned(8), may_alias));
 
-/* It reads padding, and variables that other threads write, which is no fault here. A sanitizer in the host
- * would see that in a call to memcpy. */
-__attribute__((noinline, no_sanitize("address", "thread"))) static void copy_from_here(tl_mutator *m) {
-    void *here = __builtin_frame_address(0);
-    if (here < m->stack_low || here >= m->stack_high)
-        tl_abort("a conservative scan needs each safepoint to be on the stack of the thread that attached");
-    size_t count = ((uintptr_t)m->stack_high - (uintptr_t)here) / sizeof(void *);
-    if (!TL_RESERVE(&m->heap->memory, m->words, count))
+static void need_memory(bool enough) {
+    if (!enough)
         tl_abort("there is no memory for a copy of this thread's stack, and its roots would be lost");
-    void **copy = m->words.items;
+}
+
+/* It reads padding, and variables that other threads write, which is no fault here. A sanitizer in the host
+ * would see that in a call to memcpy. The range is not empty. */
+__attribute__((no_sanitize("address", "thread"))) static void append(tl_mutator *m, void *low, void *high) {
+    size_t count = ((uintptr_t)high - (uintptr_t)low) / sizeof(void *);
+    need_memory(TL_RESERVE(&m->heap->memory, m->words, m->words.count + count));
+    void **copy = m->words.items + m->words.count;
 #pragma GCC unroll 4
     for (size_t i = 0; i < count / 2; i++)
-        ((word_pair *)copy)[i] = ((const volatile word_pair *)here)[i];
-    copy[count - 1] = ((void *const volatile *)here)[count - 1];
-    m->words.count = count;
+        ((word_pair *)copy)[i] = ((const volatile word_pair *)low)[i];
+    copy[count - 1] = ((void *const volatile *)low)[count - 1];
+    m->words.count += count;
+}
+
+/* A function keeps its fake frame's address in order to give it up. One that never returns need not, so the
+ * words of the frames are followed too. */
+static void append_fake_frames(tl_mutator *m, void *fake_stack) {
+    tl_map seen = {0};
+    for (size_t i = 0; i < m->words.count; i++) {
+        void *low, *high;
+        if (tl_checker_find_fake_frame(fake_stack, m->words.items[i], &low, &high) &&
+            !tl_map_find(&seen, low)) {
+            need_memory(tl_map_insert(&m->heap->memory, &seen, low));
+            append(m, low, high);
+        }
+    }
+    tl_map_discard(&m->heap->memory, &seen);
+}
+
+__attribute__((noinline)) static void copy_from_here(tl_mutator *m) {
+    void *low = __builtin_frame_address(0), *high = m->stack_high;
+    if (low < m->stack_low || low >= high)
+        tl_abort("a conservative scan needs each safepoint to be on the stack of the thread that attached");
+    m->words.count = 0;
+    append(m, low, high);
+    if (tl_checker_find_second_stack(&low, &high))
+        append(m, low, high);
+    void *fake_stack = tl_checker_fake_stack();
+    if (fake_stack)
+        append_fake_frames(m, fake_stack);
 }
 
 __attribute__((noinline)) static void copy_with_registers(tl_mutator *m) {

@@ -7,8 +7,8 @@
 /* Finds the calling thread's stack, and reserves room for a copy of it. */
 bool tl_stack_prepare(tl_mutator *m);
 
-/* Copies the stack and the registers to m->words. A copy is needed because a blocked thread goes on using its
- * stack. */
+/* Copies the stack, the registers, and the locals that a sanitizer has moved, to m->words. A copy is needed
+ * because a blocked thread goes on using its stack. */
 void tl_stack_copy(tl_mutator *m);
 
 /* Leaves in the copy only what may be addresses, without their tags. Most copies are made for a short

@@ -43,6 +43,26 @@ if(TALLY_VALGRIND OR CMAKE_C_COMPILER_ID STREQUAL GNU)
     endforeach()
 endif()
 
+add_executable(fake_stack_host moved_locals.c)
+target_compile_definitions(fake_stack_host PRIVATE _GNU_SOURCE)
+target_compile_options(fake_stack_host PRIVATE -fsanitize=address)
+target_link_options(fake_stack_host PRIVATE -fsanitize=address)
+target_link_libraries(fake_stack_host PRIVATE tally_shared Threads::Threads)
+add_test(NAME host_fake_stack COMMAND fake_stack_host)
+set_tests_properties(host_fake_stack PROPERTIES LABELS hosts TIMEOUT 300
+    ENVIRONMENT ASAN_OPTIONS=detect_stack_use_after_return=1)
+
+# Only clang has SafeStack, so this host is not built with the rest.
+find_program(TALLY_CLANG_PROGRAM clang)
+if(TALLY_CLANG_PROGRAM)
+    add_test(NAME host_safe_stack_build COMMAND ${TALLY_CLANG_PROGRAM} -O2 -fsanitize=safe-stack -pthread -D_GNU_SOURCE
+        -I${Tally_SOURCE_DIR}/include ${CMAKE_CURRENT_SOURCE_DIR}/moved_locals.c $<TARGET_FILE:tally_shared>
+        -Wl,-rpath,$<TARGET_FILE_DIR:tally_shared> -o safe_stack_host)
+    set_tests_properties(host_safe_stack_build PROPERTIES FIXTURES_SETUP safe_stack LABELS hosts TIMEOUT 300)
+    add_test(NAME host_safe_stack COMMAND ./safe_stack_host)
+    set_tests_properties(host_safe_stack PROPERTIES FIXTURES_REQUIRED safe_stack LABELS hosts TIMEOUT 300)
+endif()
+
 add_executable(plugin_host plugin.c)
 target_include_directories(plugin_host PRIVATE ${Tally_SOURCE_DIR}/include)
 target_compile_definitions(plugin_host PRIVATE _GNU_SOURCE)
