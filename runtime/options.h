@@ -25,6 +25,7 @@ typedef struct tl_options {
     char log[TL_PATH_BYTES], stats[TL_PATH_BYTES], timeline[TL_PATH_BYTES]; /* Empty: none. */
     tally_fast_tags tags;
     uint64_t reference_tag; /* object | reference_tag is a value that refers to the object. */
+    bool aligns_all;        /* The tags use bit 3, so every object must be aligned to 16 bytes. */
 } tl_options;
 
 /* With no cap on regions, as in the paper, every edge merges, whatever it costs. */

@@ -56,22 +56,21 @@ static uint64_t expand(const tally_tags *tags) {
     return references;
 }
 
-/* Looks for bits that turn an object into a reference to itself. */
+/* Each tag of a reference must turn an object into a reference to itself. The library uses the lowest. */
 static bool find_reference_tag(tl_options *options, const tally_tags *tags, tally_error *error) {
     const tally_fast_tags *fast = &options->tags;
-    bool any_reference = false;
-    for (uint64_t tag = 0; tag < UINT64_C(1) << tags->tag_bits; tag++) {
+    bool found = false;
+    for (uint64_t tag = UINT64_C(1) << tags->tag_bits; tag--;) {
         uint64_t bits = fast->match | tag << fast->shift;
         if ((bits & fast->mask) != fast->match || !(fast->references >> (bits >> fast->shift) % WINDOW & 1))
             continue;
-        any_reference = true;
-        if (!(bits & fast->address_mask)) {
-            options->reference_tag = bits;
-            return true;
-        }
+        if (bits & fast->address_mask)
+            return REFUSE("address_mask must clear the bits that mark a reference, but keeps %#" PRIx64,
+                          bits & fast->address_mask);
+        options->reference_tag = bits;
+        found = true;
     }
-    return any_reference ? REFUSE("address_mask must clear the bits that mark a reference")
-                         : REFUSE("reference_tags has no tag that agrees with mask and match");
+    return found || REFUSE("reference_tags has no tag that agrees with mask and match");
 }
 
 bool tl_tags_prepare(tl_options *options, const tally_tags *tags, tally_error *error) {
@@ -84,6 +83,8 @@ bool tl_tags_prepare(tl_options *options, const tally_tags *tags, tally_error *e
                               .references = expand(tags),
                               .shift = tags->tag_shift};
     bool bare_is_reference = !fast->match && (fast->references & 1);
-    fast->plain = bare_is_reference ? fast->mask | tag_field(tags) | ~fast->address_mask : UINT64_MAX;
+    uint64_t used = fast->mask | tag_field(tags) | ~fast->address_mask;
+    fast->plain = bare_is_reference ? used : UINT64_MAX;
+    options->aligns_all = used & 8;
     return find_reference_tag(options, tags, error);
 }

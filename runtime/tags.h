@@ -4,7 +4,7 @@
 
 #include "runtime/options.h"
 
-/* Sets options->tags and options->reference_tag. */
+/* Sets tags, reference_tag and aligns_all in the options. */
 bool tl_tags_prepare(tl_options *options, const tally_tags *tags, tally_error *error);
 
 #endif

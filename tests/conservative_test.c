@@ -163,7 +163,7 @@ static const uint64_t tags[] = {
 };
 
 static NOINLINE uintptr_t tag_a_number(tally_mutator *m, uint64_t number, uint64_t tag) {
-    uint64_t *object = tally_alloc_aligned(m, vm.bytes, sizeof number);
+    uint64_t *object = tally_alloc(m, vm.bytes, 16);
     *object = number;
     return (uintptr_t)object | tag;
 }

@@ -194,6 +194,8 @@ static const struct {
     {{.tags = {.mask = 1, .match = 2}}, "tags.match"},
     {{.tags = {.mask = 0xFF}}, "tags.mask"},
     {{.tags = {.mask = 1, .match = 1}}, "tags.address_mask"},
+    {{.tags = {.tag_bits = 3, .reference_tags = 0x27}}, "tags.address_mask must clear"},
+    {{.tags = {.tag_bits = 3, .reference_tags = 0x26, .address_mask = ~UINT64_C(3)}}, "but keeps 0x4"},
     {{.tags = {.address_mask = 7}}, "tags.address_mask"},
     {{.tags = {.tag_bits = 7, .reference_tags = 1}}, "tags.tag_bits"},
     {{.tags = {.reference_tags = 1}}, "tags.tag_bits"},

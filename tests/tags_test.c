@@ -15,6 +15,10 @@ static const scheme schemes[] = {
     {{.mask = 1, .match = 1, .address_mask = ~UINT64_C(1)}, {1, 1}, {0, HIGH(0x8000) | 2}},
     /* Three low bits, of which 3 and 5 mark pointers. */
     {{.address_mask = ~UINT64_C(7), .tag_bits = 3, .reference_tags = 1 << 3 | 1 << 5}, {3, 5}, {0, 7}},
+    /* Four low bits, which are clear in pointers. */
+    {{.mask = 15}, {0, 0}, {8, 15}},
+    /* Four low bits, of which 1 and 9 mark pointers. */
+    {{.address_mask = ~UINT64_C(15), .tag_bits = 4, .reference_tags = 1 << 1 | 1 << 9}, {1, 9}, {0, 8}},
     /* NaN-boxing. The others are doubles. */
     {{.mask = HIGH(0xFFFF), .match = HIGH(0xFFFC), .address_mask = HIGH(1) - 1},
      {HIGH(0xFFFC), HIGH(0xFFFC)},
@@ -173,6 +177,26 @@ START_TEST(a_parked_fiber_holds_tagged_roots) {
 }
 END_TEST
 
+/* Each leaves bit 3 to the tags in another way. */
+static const tally_tags with_bit_3[] = {
+    {.mask = 8}, {.address_mask = ~UINT64_C(8)}, {.tag_bits = 4, .reference_tags = 1}};
+
+START_TEST(tags_in_bit_3_align_every_object) {
+    tally_config config = vm_mode(_i % VM_MODES);
+    config.tags = with_bit_3[_i / VM_MODES];
+    vm_open(config);
+    for (size_t bytes = 0; bytes < 20000; bytes += 1 + bytes / 50) {
+        for (int i = 0; i < 2; i++) {
+            uintptr_t bits = (uintptr_t)tally_alloc(vm.m, vm.bytes, bytes);
+            bits |= (uintptr_t)tally_alloc_immortal(vm.m, vm.bytes, bytes);
+            bits |= (uintptr_t)tally_fiber_create(vm.m);
+            bits |= (uintptr_t)tally_weak_create(vm.m, NULL);
+            require(bits % 16 == 0);
+        }
+    }
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("tags");
     TCase *tests = vm_case(suite, "schemes", NULL);
@@ -182,5 +206,6 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, every_kind_of_root_tells_references_from_other_values, 0, RUNS);
     tcase_add_loop_test(tests, weak_references_give_back_tagged_values, 0, RUNS);
     tcase_add_loop_test(tests, a_parked_fiber_holds_tagged_roots, 0, RUNS);
+    tcase_add_loop_test(tests, tags_in_bit_3_align_every_object, 0, COUNT_OF(with_bit_3) * VM_MODES);
     return suite;
 }

@@ -144,8 +144,19 @@ static __attribute__((noinline)) void *advance_or_allocate(tl_mutator *m, tally_
     return allocate(m, type, bytes, false);
 }
 
+/* The objects of a block are aligned if its cells, with their headers, are a multiple of 16. */
+static size_t aligned_size(size_t bytes) {
+    return bytes <= TALLY_FAST_BYTES ? ((bytes + 7) & ~(size_t)15) + 8 : bytes;
+}
+
+/* Only the slow path fills a span. So those of other sizes stay empty, and the inline path needs no test. */
+static size_t size_for_tags(const tl_mutator *m, size_t bytes) {
+    return TL_UNLIKELY(m->heap->options.aligns_all) ? aligned_size(bytes) : bytes;
+}
+
 void *tally_alloc_slow(tally_mutator *mutator, tally_type type, size_t bytes) {
     tl_mutator *m = tl_inner(mutator);
+    bytes = size_for_tags(m, bytes);
     if (TL_UNLIKELY(bytes > TL_SMALL_BYTES || TL_READ(mutator->poll) || m->withholds ||
                     tl_nursery_is_slow(m->heap)))
         return allocate(m, type, bytes, false);
@@ -158,10 +169,9 @@ void *tally_alloc_slow(tally_mutator *mutator, tally_type type, size_t bytes) {
 }
 
 void *tally_alloc_aligned(tally_mutator *m, tally_type type, size_t bytes) {
-    /* The objects of a block are aligned if its cells, with their headers, are a multiple of 16. */
-    return tally_alloc(m, type, bytes <= TALLY_FAST_BYTES ? ((bytes + 7) & ~(size_t)15) + 8 : bytes);
+    return tally_alloc(m, type, aligned_size(bytes));
 }
 
 void *tally_alloc_immortal(tally_mutator *m, tally_type type, size_t bytes) {
-    return allocate(tl_inner(m), type, bytes, true);
+    return allocate(tl_inner(m), type, size_for_tags(tl_inner(m), bytes), true);
 }

@@ -112,8 +112,7 @@ void tl_stack_copy(tl_mutator *m) {
 void tl_stack_sift(tl_mutator *m) {
     if (!m->words.count)
         return;
-    /* The low bits stay, for pointers into an object. A tag in them also points into the object's cell. */
-    uintptr_t address_mask = m->fast.tags.address_mask | 15;
+    uintptr_t address_mask = m->fast.tags.address_mask;
     void **kept = m->words.items;
     tl_checker_trust((void *)kept, m->words.count * sizeof *kept);
     for (void **at = kept, **end = at + m->words.count; at < end; at++) {
