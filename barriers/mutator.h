@@ -91,7 +91,7 @@ typedef struct tl_mutator {
     tl_link large;           /* Its private objects that are in no block. Each counts as an offered cell. */
     tl_objects born;         /* When the heap is checked: every other private object. */
     TL_VECTOR(void *) words; /* For conservative scans: a copy of the C stack. */
-    void *stack_low, *stack_high;
+    void *stack_low, *stack_high, *second_stack_high;
     bool choosy;   /* It wants blocks that are mostly free. See threads/sizing.c. */
     bool served;   /* The collector is acting for it. */
     bool blocked;  /* As `state` says, but only its own thread uses this. */

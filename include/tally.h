@@ -119,7 +119,7 @@ typedef struct tally_config {
     tally_switch helping;      /* Mutators do collector work when it has no CPU of its own. */
     tally_switch huge_pages;   /* Transparent huge pages, once the heap is past a few MiB. */
     tally_switch topology;     /* Ask hwloc about the machine. It calls getenv, on the collector thread. */
-    tally_switch conservative; /* Scan registers too, and the C stack that each thread attached on. */
+    tally_switch conservative; /* Scan each thread's registers and its own C stack too. */
     tally_switch verify;       /* Check each call, poison freed objects, and audit in tally_collect. */
     tally_switch environment;  /* TALLY_OFF: read no variables. Not itself a variable. */
     const char *log;           /* A file, or "stderr": one line for each event. */

@@ -57,12 +57,12 @@ bool tl_checker_find_fake_frame(void *fake_stack, void *address, void **low, voi
     return __asan_addr_is_in_fake_stack(fake_stack, address, low, high);
 }
 
-bool tl_checker_find_second_stack(void **low, void **high) {
-    if (!__get_unsafe_stack_ptr || !__get_unsafe_stack_top)
-        return false;
-    *low = __get_unsafe_stack_ptr();
-    *high = __get_unsafe_stack_top();
-    return *low < *high;
+void *tl_checker_second_stack_low(void) {
+    return __get_unsafe_stack_ptr ? __get_unsafe_stack_ptr() : NULL;
+}
+
+void *tl_checker_second_stack_high(void) {
+    return __get_unsafe_stack_top ? __get_unsafe_stack_top() : NULL;
 }
 
 void tl_checker_add_chunk(void *address, size_t bytes) {

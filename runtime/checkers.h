@@ -39,8 +39,10 @@ void tl_checker_trust(void *address, size_t bytes);
 void *tl_checker_fake_stack(void);
 bool tl_checker_find_fake_frame(void *fake_stack, void *address, void **low, void **high);
 
-/* SafeStack moves such variables to a second stack. This finds the part that the calling thread is using. */
-bool tl_checker_find_second_stack(void **low, void **high);
+/* SafeStack moves such variables to a second stack. These bound the part that the calling thread is using, or
+ * are NULL. Once the thread's key destructors run, the second is wrong, and less than the first. */
+void *tl_checker_second_stack_low(void);
+void *tl_checker_second_stack_high(void);
 
 /* Objects may hold the only pointers to memory from malloc, so LSan must scan chunks. */
 void tl_checker_add_chunk(void *address, size_t bytes);

@@ -9,7 +9,9 @@
 #include "tests/support/embedder.h"
 #include "tests/support/large.h"
 
+#include <signal.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 
 #define NOINLINE __attribute__((noinline))
 
@@ -246,6 +248,36 @@ START_TEST(every_word_of_a_deep_stack_is_a_root) {
 }
 END_TEST
 
+static NOINLINE void collect_a_megabyte_down(void) {
+    node *volatile held[MIB / sizeof(void *)];
+    held[0] = new_node(vm.m, 1);
+    tally_collect(vm.m);
+    require(vm_stat("live_objects") == 1 && is_node(held[0], 1));
+}
+
+START_TEST(the_main_stack_may_grow_past_the_limit_that_it_attached_under) {
+    struct rlimit usual;
+    ck_assert(!getrlimit(RLIMIT_STACK, &usual));
+    ck_assert(!setrlimit(RLIMIT_STACK, &(struct rlimit){MIB / 2, usual.rlim_max}));
+    vm_open((tally_config){.conservative = TALLY_ON});
+    ck_assert(!setrlimit(RLIMIT_STACK, &usual));
+    collect_a_megabyte_down();
+}
+END_TEST
+
+static void *collect_with(void *m) {
+    tally_collect(m);
+    return NULL;
+}
+
+START_TEST(a_safepoint_on_another_stack_aborts) {
+    vm_open((tally_config){.conservative = TALLY_ON});
+    pthread_t thread;
+    ck_assert(!pthread_create(&thread, NULL, collect_with, vm.m));
+    pthread_join(thread, NULL);
+}
+END_TEST
+
 static void leave_a_handle(tally_mutator *m, void *handle) {
     *(tally_handle **)handle = tally_handle_create(m, tally_alloc(m, vm.bytes, 5 * MIB));
 }
@@ -390,6 +422,8 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, stale_and_wild_pointers_do_no_harm, 0, VM_MODES);
     tcase_add_test(tests, the_stack_and_registers_of_a_blocked_thread_are_roots);
     tcase_add_loop_test(tests, a_cell_that_is_offered_but_not_taken_is_no_object, 0, 2);
+    tcase_add_test(tests, the_main_stack_may_grow_past_the_limit_that_it_attached_under);
+    tcase_add_test_raise_signal(tests, a_safepoint_on_another_stack_aborts, SIGABRT);
     tcase_add_test(tests, thread_local_variables_are_no_roots);
     return suite;
 }

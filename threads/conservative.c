@@ -32,22 +32,44 @@ static void leave_out_thread_locals(tl_mutator *m) {
     pthread_mutex_unlock(&registry->lock);
 }
 
+/* Returns 0 or an errno. */
+static int find_stack(void **low, size_t *bytes) {
+    pthread_attr_t attributes;
+    int failure = pthread_getattr_np(pthread_self(), &attributes);
+    if (failure)
+        return failure;
+    failure = pthread_attr_getstack(&attributes, low, bytes);
+    pthread_attr_destroy(&attributes);
+    return failure;
+}
+
 bool tl_stack_prepare(tl_mutator *m) {
     if (!m->heap->options.conservative)
         return true;
-    pthread_attr_t attributes;
     size_t bytes = 0;
-    int failure = pthread_getattr_np(pthread_self(), &attributes);
+    int failure = find_stack(&m->stack_low, &bytes);
     if (failure) {
         tl_warn(m->heap, "a thread cannot attach, since its stack was not found in /proc/self/maps: %s",
                 TL_STRERROR(failure));
         return false;
     }
-    bool found = !pthread_attr_getstack(&attributes, &m->stack_low, &bytes);
-    pthread_attr_destroy(&attributes);
+    m->second_stack_high = tl_checker_second_stack_high();
+    if (m->second_stack_high < tl_checker_second_stack_low()) {
+        tl_warn(m->heap, "a thread cannot attach as it ends, since SafeStack has forgotten its second stack");
+        return false;
+    }
     m->stack_high = (char *)m->stack_low + bytes;
     leave_out_thread_locals(m);
-    return found && TL_RESERVE(&m->heap->memory, m->words, tl_min(bytes, MOST_RESERVED) / sizeof(void *));
+    return TL_RESERVE(&m->heap->memory, m->words, tl_min(bytes, MOST_RESERVED) / sizeof(void *));
+}
+
+/* The main thread's stack reaches further once its limit is raised. */
+static TL_COLD void extend_stack(tl_mutator *m, const void *here) {
+    TL_KEEP_ERRNO();
+    size_t bytes = 0;
+    if (find_stack(&m->stack_low, &bytes) || here < m->stack_low || here >= m->stack_high ||
+        (uintptr_t)m->stack_high - (uintptr_t)m->stack_low > bytes)
+        tl_abort("a conservative scan needs each safepoint to be on the stack of the thread that attached");
 }
 
 typedef uintptr_t word_pair __attribute__((vector_size(16), aligned(8), may_alias));
@@ -71,7 +93,8 @@ __attribute__((no_sanitize("address", "thread"))) static void append(tl_mutator 
 }
 
 /* A function keeps its fake frame's address in order to give it up. One that never returns need not, so the
- * words of the frames are followed too. */
+ * words of the frames are followed too. ASan cannot list them, so one that only static data points to is
+ * missed. */
 static void append_fake_frames(tl_mutator *m, void *fake_stack) {
     tl_map seen = {0};
     for (size_t i = 0; i < m->words.count; i++) {
@@ -86,13 +109,13 @@ static void append_fake_frames(tl_mutator *m, void *fake_stack) {
 }
 
 __attribute__((noinline)) static void copy_from_here(tl_mutator *m) {
-    void *low = __builtin_frame_address(0), *high = m->stack_high;
-    if (low < m->stack_low || low >= high)
-        tl_abort("a conservative scan needs each safepoint to be on the stack of the thread that attached");
+    void *here = __builtin_frame_address(0);
+    if (here < m->stack_low || here >= m->stack_high)
+        extend_stack(m, here);
     m->words.count = 0;
-    append(m, low, high);
-    if (tl_checker_find_second_stack(&low, &high))
-        append(m, low, high);
+    append(m, here, m->stack_high);
+    if (m->second_stack_high && tl_checker_second_stack_low() < m->second_stack_high)
+        append(m, tl_checker_second_stack_low(), m->second_stack_high);
     void *fake_stack = tl_checker_fake_stack();
     if (fake_stack)
         append_fake_frames(m, fake_stack);

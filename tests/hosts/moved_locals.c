@@ -77,21 +77,81 @@ static NOINLINE uint64_t descend(tally_mutator *m, locals *caller, int depth, bo
     return live;
 }
 
+static tally_mutator *open_heap(void) {
+    heap = tally_heap_create(&(tally_config){.conservative = TALLY_ON}, NULL);
+    require(heap);
+    number = tally_type_register(heap, &(tally_type_spec){.name = "number"});
+    tally_mutator *m = tally_attach(heap);
+    require(m);
+    return m;
+}
+
 static void *hold_numbers(void *unused) {
     for (int blocks = 0; blocks < 2; blocks++) {
-        heap = tally_heap_create(&(tally_config){.conservative = TALLY_ON}, NULL);
-        require(heap);
-        number = tally_type_register(heap, &(tally_type_spec){.name = "number"});
-        tally_mutator *m = tally_attach(heap);
-        require(m);
-        descend(m, &(locals){0}, DEPTH, blocks);
+        descend(open_heap(), &(locals){0}, DEPTH, blocks);
         tally_heap_destroy(heap);
     }
     return unused;
 }
 
+static void hold_numbers_while_ending(void *m) {
+    descend(m, &(locals){0}, DEPTH, false);
+    tally_detach(m);
+    /* An attach that could not scan them is refused. */
+    tally_mutator *again = tally_attach(heap);
+    if (again)
+        descend(again, &(locals){0}, DEPTH, false);
+    tally_heap_destroy(heap);
+}
+
+static void *end_attached(void *unused) {
+    pthread_key_t key;
+    require(!pthread_key_create(&key, hold_numbers_while_ending) && !pthread_setspecific(key, open_heap()));
+    return unused;
+}
+
+static tally_mutator *server;
+static locals *volatile served;
+static volatile long input;
+
+static NOINLINE void fill_served(locals *frame) {
+    fill(server, frame->caller = served);
+}
+
+/* Overwrites what earlier calls left on the stack. */
+static NOINLINE __attribute__((no_sanitize("address"))) void wipe_stack(void) {
+    volatile uintptr_t words[4096];
+    for (size_t i = 0; i < sizeof words / sizeof *words; i++)
+        words[i] = 0;
+}
+
+static NOINLINE void step(long a, long b, long c, long d, long e, long f) {
+    static int steps;
+    input = a + b + c + d + e + f;
+    locals frame = {0};
+    fill_served(&frame);
+    wipe_stack();
+    tally_collect(server);
+    require(tally_stat(heap, "live_objects") >= EACH);
+    if (++steps == 3)
+        exit(0);
+}
+
+/* It never returns, and its loop needs every register. So only the frame of `step` need point at its own. */
+static NOINLINE void serve(void) {
+    locals frame = {0};
+    served = &frame;
+    for (;;) {
+        long a = input, b = input, c = input, d = input, e = input, f = input;
+        step(a, b, c, d, e, f);
+        step(f, e, d, c, b, a);
+    }
+}
+
 int main(void) {
     hold_numbers(NULL);
     in_a_thread(hold_numbers);
-    return 0;
+    in_a_thread(end_attached);
+    server = open_heap();
+    serve();
 }
