@@ -12,6 +12,8 @@
 #include <signal.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <ucontext.h>
+#include <unistd.h>
 
 #define NOINLINE __attribute__((noinline))
 
@@ -265,16 +267,44 @@ START_TEST(the_main_stack_may_grow_past_the_limit_that_it_attached_under) {
 }
 END_TEST
 
+static NOINLINE void split_the_stack(void) {
+    uintptr_t page = (uintptr_t)sysconf(_SC_PAGESIZE), here = (uintptr_t)__builtin_frame_address(0);
+    require(!madvise((void *)(here - here % page), page, MADV_DONTDUMP));
+}
+
+START_TEST(and_past_a_split_in_its_mapping) {
+    split_the_stack();
+    vm_open((tally_config){.conservative = TALLY_ON});
+    collect_a_megabyte_down();
+}
+END_TEST
+
 static void *collect_with(void *m) {
     tally_collect(m);
     return NULL;
 }
 
-START_TEST(a_safepoint_on_another_stack_aborts) {
+START_TEST(a_safepoint_on_another_thread_aborts) {
     vm_open((tally_config){.conservative = TALLY_ON});
     pthread_t thread;
     ck_assert(!pthread_create(&thread, NULL, collect_with, vm.m));
     pthread_join(thread, NULL);
+}
+END_TEST
+
+static void collect_in_a_coroutine(void) {
+    tally_collect(vm.m);
+}
+
+START_TEST(so_does_one_on_the_stack_of_a_coroutine) {
+    static char stack[MIB];
+    static ucontext_t caller, coroutine;
+    vm_open((tally_config){.conservative = TALLY_ON});
+    ck_assert(!getcontext(&coroutine));
+    coroutine.uc_stack = (stack_t){.ss_sp = stack, .ss_size = sizeof stack};
+    coroutine.uc_link = &caller;
+    makecontext(&coroutine, collect_in_a_coroutine, 0);
+    ck_assert(!swapcontext(&caller, &coroutine));
 }
 END_TEST
 
@@ -423,7 +453,10 @@ Suite *test_suite(void) {
     tcase_add_test(tests, the_stack_and_registers_of_a_blocked_thread_are_roots);
     tcase_add_loop_test(tests, a_cell_that_is_offered_but_not_taken_is_no_object, 0, 2);
     tcase_add_test(tests, the_main_stack_may_grow_past_the_limit_that_it_attached_under);
-    tcase_add_test_raise_signal(tests, a_safepoint_on_another_stack_aborts, SIGABRT);
+    tcase_add_test(tests, and_past_a_split_in_its_mapping);
     tcase_add_test(tests, thread_local_variables_are_no_roots);
+    tests = vm_case(suite, "misuse", NULL);
+    tcase_add_test_raise_signal(tests, a_safepoint_on_another_thread_aborts, SIGABRT);
+    tcase_add_test_raise_signal(tests, so_does_one_on_the_stack_of_a_coroutine, SIGABRT);
     return suite;
 }

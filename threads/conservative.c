@@ -7,6 +7,8 @@
 #include "threads/nursery.h"
 
 #include <link.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 /* Untouched room costs only address space, but a stack may have no limit. */
 #define MOST_RESERVED (64 * TL_MIB)
@@ -32,44 +34,37 @@ static void leave_out_thread_locals(tl_mutator *m) {
     pthread_mutex_unlock(&registry->lock);
 }
 
-/* Returns 0 or an errno. */
-static int find_stack(void **low, size_t *bytes) {
-    pthread_attr_t attributes;
-    int failure = pthread_getattr_np(pthread_self(), &attributes);
-    if (failure)
-        return failure;
-    failure = pthread_attr_getstack(&attributes, low, bytes);
-    pthread_attr_destroy(&attributes);
-    return failure;
-}
-
 bool tl_stack_prepare(tl_mutator *m) {
     if (!m->heap->options.conservative)
         return true;
-    size_t bytes = 0;
-    int failure = find_stack(&m->stack_low, &bytes);
-    if (failure) {
-        tl_warn(m->heap, "a thread cannot attach, since its stack was not found in /proc/self/maps: %s",
-                TL_STRERROR(failure));
-        return false;
-    }
     m->second_stack_high = tl_checker_second_stack_high();
     if (m->second_stack_high < tl_checker_second_stack_low()) {
         tl_warn(m->heap, "a thread cannot attach as it ends, since SafeStack has forgotten its second stack");
         return false;
     }
+    pthread_attr_t attributes;
+    size_t bytes = 0;
+    int failure = pthread_getattr_np(pthread_self(), &attributes);
+    if (failure) {
+        tl_warn(m->heap, "a thread cannot attach, since its stack was not found in /proc/self/maps: %s",
+                TL_STRERROR(failure));
+        return false;
+    }
+    bool found = !pthread_attr_getstack(&attributes, &m->stack_low, &bytes);
+    pthread_attr_destroy(&attributes);
     m->stack_high = (char *)m->stack_low + bytes;
     leave_out_thread_locals(m);
-    return TL_RESERVE(&m->heap->memory, m->words, tl_min(bytes, MOST_RESERVED) / sizeof(void *));
+    return found && TL_RESERVE(&m->heap->memory, m->words, tl_min(bytes, MOST_RESERVED) / sizeof(void *));
 }
 
-/* The main thread's stack reaches further once its limit is raised. */
-static TL_COLD void extend_stack(tl_mutator *m, const void *here) {
+/* The main thread's stack reaches further than glibc said if its limit has been raised, or if its mapping is
+ * split, as by mlock or valgrind. The kernel leaves a hole below it, for which madvise fails. */
+static TL_COLD void extend_stack(tl_mutator *m, char *here) {
     TL_KEEP_ERRNO();
-    size_t bytes = 0;
-    if (find_stack(&m->stack_low, &bytes) || here < m->stack_low || here >= m->stack_high ||
-        (uintptr_t)m->stack_high - (uintptr_t)m->stack_low > bytes)
+    char *page = here - (uintptr_t)here % (uintptr_t)sysconf(_SC_PAGESIZE), *low = m->stack_low;
+    if (gettid() != getpid() || page >= low || madvise(page, (size_t)(low - page), MADV_NORMAL))
         tl_abort("a conservative scan needs each safepoint to be on the stack of the thread that attached");
+    m->stack_low = page;
 }
 
 typedef uintptr_t word_pair __attribute__((vector_size(16), aligned(8), may_alias));
