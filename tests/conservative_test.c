@@ -9,10 +9,8 @@
 #include "tests/support/embedder.h"
 #include "tests/support/large.h"
 
-#include <signal.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
-#include <ucontext.h>
 #include <unistd.h>
 
 #define NOINLINE __attribute__((noinline))
@@ -279,35 +277,6 @@ START_TEST(and_past_a_split_in_its_mapping) {
 }
 END_TEST
 
-static void *collect_with(void *m) {
-    tally_collect(m);
-    return NULL;
-}
-
-START_TEST(a_safepoint_on_another_thread_aborts) {
-    vm_open((tally_config){.conservative = TALLY_ON});
-    pthread_t thread;
-    ck_assert(!pthread_create(&thread, NULL, collect_with, vm.m));
-    pthread_join(thread, NULL);
-}
-END_TEST
-
-static void collect_in_a_coroutine(void) {
-    tally_collect(vm.m);
-}
-
-START_TEST(so_does_one_on_the_stack_of_a_coroutine) {
-    static char stack[MIB];
-    static ucontext_t caller, coroutine;
-    vm_open((tally_config){.conservative = TALLY_ON});
-    ck_assert(!getcontext(&coroutine));
-    coroutine.uc_stack = (stack_t){.ss_sp = stack, .ss_size = sizeof stack};
-    coroutine.uc_link = &caller;
-    makecontext(&coroutine, collect_in_a_coroutine, 0);
-    ck_assert(!swapcontext(&caller, &coroutine));
-}
-END_TEST
-
 static void leave_a_handle(tally_mutator *m, void *handle) {
     *(tally_handle **)handle = tally_handle_create(m, tally_alloc(m, vm.bytes, 5 * MIB));
 }
@@ -455,8 +424,5 @@ Suite *test_suite(void) {
     tcase_add_test(tests, the_main_stack_may_grow_past_the_limit_that_it_attached_under);
     tcase_add_test(tests, and_past_a_split_in_its_mapping);
     tcase_add_test(tests, thread_local_variables_are_no_roots);
-    tests = vm_case(suite, "misuse", NULL);
-    tcase_add_test_raise_signal(tests, a_safepoint_on_another_thread_aborts, SIGABRT);
-    tcase_add_test_raise_signal(tests, so_does_one_on_the_stack_of_a_coroutine, SIGABRT);
     return suite;
 }

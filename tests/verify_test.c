@@ -8,6 +8,7 @@
 #include <signal.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
+#include <ucontext.h>
 #include <unistd.h>
 
 static node *shared_node(size_t root) {
@@ -293,6 +294,38 @@ static void park_two_finalizers(void) {
     finalize_in_fiber(0, park_and_finalize_again);
 }
 
+static void reopen_conservatively(void) {
+    vm_close();
+    vm_open((tally_config){.conservative = TALLY_ON});
+}
+
+static void collect_here(void) {
+    tally_collect(vm.m);
+}
+
+static void *collect_in_thread(void *unused) {
+    collect_here();
+    return unused;
+}
+
+static void collect_on_another_threads_stack(void) {
+    reopen_conservatively();
+    pthread_t thread;
+    require(!pthread_create(&thread, NULL, collect_in_thread, NULL));
+    pthread_join(thread, NULL);
+}
+
+static void collect_in_coroutine(void) {
+    static char stack[MIB];
+    static ucontext_t caller, coroutine;
+    reopen_conservatively();
+    require(!getcontext(&coroutine));
+    coroutine.uc_stack = (stack_t){.ss_sp = stack, .ss_size = sizeof stack};
+    coroutine.uc_link = &caller;
+    makecontext(&coroutine, collect_here, 0);
+    swapcontext(&caller, &coroutine);
+}
+
 static const struct misuse {
     void (*commit)(void);
     const char *kind, *detail;
@@ -338,6 +371,8 @@ static const struct misuse {
     {park_in_callback, "a fiber was parked", "in a callback for memory"},
     {migrate_in_finalizer, "a fiber was parked in a finalizer", "resumed by another mutator"},
     {park_two_finalizers, "a fiber was parked", "two finalizers under way"},
+    {collect_on_another_threads_stack, "a conservative scan needs", "the stack of the thread that attached"},
+    {collect_in_coroutine, "a conservative scan needs", "the stack of the thread that attached"},
 };
 
 static void commit_in_child(const struct misuse *misuse) {

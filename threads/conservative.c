@@ -7,6 +7,7 @@
 #include "threads/nursery.h"
 
 #include <link.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -57,12 +58,24 @@ bool tl_stack_prepare(tl_mutator *m) {
     return found && TL_RESERVE(&m->heap->memory, m->words, tl_min(bytes, MOST_RESERVED) / sizeof(void *));
 }
 
-/* The main thread's stack reaches further than glibc said if its limit has been raised, or if its mapping is
- * split, as by mlock or valgrind. The kernel leaves a hole below it, for which madvise fails. */
-static TL_COLD void extend_stack(tl_mutator *m, char *here) {
+/* The kernel puts the bytes of AT_RANDOM at the top of the first stack, and leaves a hole below that stack.
+ */
+static bool is_on_first_stack(uintptr_t page, size_t page_bytes) {
     TL_KEEP_ERRNO();
-    char *page = here - (uintptr_t)here % (uintptr_t)sysconf(_SC_PAGESIZE), *low = m->stack_low;
-    if (gettid() != getpid() || page >= low || madvise(page, (size_t)(low - page), MADV_NORMAL))
+    unsigned char resident[256];
+    uintptr_t top = getauxval(AT_RANDOM), step = sizeof resident * page_bytes;
+    for (uintptr_t at = page; at < top; at += step)
+        if (mincore((void *)at, tl_min(step, top - at), resident))
+            return false;
+    return page < top;
+}
+
+/* The main thread's stack reaches further than glibc said if its limit has been raised, or if its mapping is
+ * split, as by mlock or valgrind. */
+static TL_COLD void extend_stack(tl_mutator *m, char *here) {
+    size_t page_bytes = (size_t)sysconf(_SC_PAGESIZE);
+    void *page = here - (uintptr_t)here % page_bytes;
+    if (page >= m->stack_low || !is_on_first_stack((uintptr_t)page, page_bytes))
         tl_abort("a conservative scan needs each safepoint to be on the stack of the thread that attached");
     m->stack_low = page;
 }
