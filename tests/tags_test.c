@@ -197,6 +197,29 @@ START_TEST(tags_in_bit_3_align_every_object) {
 }
 END_TEST
 
+static uint64_t emptyings_among_survivors(size_t bytes) {
+    enum { KEPT = 1024 };
+    void *kept[KEPT] = {0};
+    tally_frame frame;
+    vm_open((tally_config){.tags = with_bit_3[0], .nursery = 256 * KIB});
+    tally_roots_push(vm.m, &frame, kept, KEPT);
+    for (size_t i = 0; i < 500000; i++) {
+        void *object = tally_alloc(vm.m, vm.bytes, bytes);
+        if (i % 50 == 0)
+            kept[i / 50 % KEPT] = object;
+    }
+    tally_roots_pop(vm.m, &frame);
+    uint64_t emptyings = vm_stat("nursery_collections");
+    vm_close();
+    return emptyings;
+}
+
+/* A conservative scan would take a cell that was offered and then skipped for an object. */
+START_TEST(a_size_that_is_rounded_up_skips_no_cell) {
+    ck_assert_uint_lt(emptyings_among_survivors(16), 2 * emptyings_among_survivors(24));
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("tags");
     TCase *tests = vm_case(suite, "schemes", NULL);
@@ -207,5 +230,6 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, weak_references_give_back_tagged_values, 0, RUNS);
     tcase_add_loop_test(tests, a_parked_fiber_holds_tagged_roots, 0, RUNS);
     tcase_add_loop_test(tests, tags_in_bit_3_align_every_object, 0, COUNT_OF(with_bit_3) * VM_MODES);
+    tcase_add_test(tests, a_size_that_is_rounded_up_skips_no_cell);
     return suite;
 }

@@ -154,21 +154,24 @@ static size_t size_for_tags(const tl_mutator *m, size_t bytes) {
     return TL_UNLIKELY(m->heap->options.aligns_all) ? aligned_size(bytes) : bytes;
 }
 
-void *tally_alloc_slow(tally_mutator *mutator, tally_type type, size_t bytes) {
+/* Inlined into C++ at link time, this and the next could lose their zeroing. See tally_fast_make. */
+__attribute__((noinline)) void *tally_alloc_slow(tally_mutator *mutator, tally_type type, size_t bytes) {
     tl_mutator *m = tl_inner(mutator);
     bytes = size_for_tags(m, bytes);
     if (TL_UNLIKELY(bytes > TL_SMALL_BYTES || TL_READ(mutator->poll) || m->withholds ||
                     tl_nursery_is_slow(m->heap)))
         return allocate(m, type, bytes, false);
     size_t words = (bytes + 7) / 8;
-    if (bytes - 1 >= TALLY_FAST_BYTES || !tl_nursery_step(m, words))
+    /* If the size was rounded up, the inline path looked at another span. */
+    if (bytes - 1 >= TALLY_FAST_BYTES ||
+        (!tl_span_has_cells(&mutator->spans[words]) && !tl_nursery_step(m, words)))
         return advance_or_allocate(m, type, bytes);
     uint64_t *cell;
     tally_fast_take(&mutator->spans[words], words + 1, &cell);
     return tally_fast_make(cell, type, words);
 }
 
-void *tally_alloc_aligned(tally_mutator *m, tally_type type, size_t bytes) {
+__attribute__((noinline)) void *tally_alloc_aligned(tally_mutator *m, tally_type type, size_t bytes) {
     return tally_alloc(m, type, aligned_size(bytes));
 }
 

@@ -28,7 +28,7 @@ TL_INLINE bool tl_nursery_has_room(const tl_mutator *m) {
            (!m->heap->checked || needed <= m->born.capacity);
 }
 
-/* Gives the class's span more cells from the current block, if that is quick. Not a safepoint. */
+/* Fills the class's span, which must be empty, from the current block, if that is quick. Not a safepoint. */
 bool tl_nursery_advance(tl_mutator *m, unsigned size_class);
 
 /* The same by any means short of a full collection. A safepoint. */
