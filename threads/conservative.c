@@ -58,8 +58,7 @@ bool tl_stack_prepare(tl_mutator *m) {
     return found && TL_RESERVE(&m->heap->memory, m->words, tl_min(bytes, MOST_RESERVED) / sizeof(void *));
 }
 
-/* The kernel puts the bytes of AT_RANDOM at the top of the first stack, and leaves a hole below that stack.
- */
+/* The kernel puts AT_RANDOM's bytes at the top of the first stack, and leaves a hole below that stack. */
 static bool is_on_first_stack(uintptr_t page, size_t page_bytes) {
     TL_KEEP_ERRNO();
     unsigned char resident[256];
