@@ -97,8 +97,8 @@ static __attribute__((noinline)) void apply_operation(tl_collector *c, sieve *s,
     case TL_OP_HOLD:
         if (number > 0)
             tl_hold(c, object, (uint64_t)number);
-        for (; number < 0; number++)
-            tl_delay(c, epoch, TL_FROM_HOLD, object);
+        else
+            tl_delay_releases(c, epoch, object, -(uint64_t)number);
         break;
     case TL_OP_IMMORTAL:
         tl_hold(c, object, 1);

@@ -17,6 +17,9 @@
 #define MOST_REPEATS (UINTPTR_MAX >> TL_REPEAT_SHIFT)
 #define KEPT_DECREMENTS 4096
 
+/* How many releases of one object share a record. A burst of such records is one step, so this is small. */
+#define RELEASES_TOGETHER 128
+
 /* A program is taken to be interposing still, until it has deleted edges in this many epochs and not done so.
  */
 #define INTERPOSING_EPOCHS 16
@@ -97,6 +100,15 @@ void tl_delay_each(tl_collector *c, uint64_t epoch, const tl_late *lates, size_t
         tl_delay(c, epoch, lates[i].source, lates[i].target);
 }
 
+void tl_delay_releases(tl_collector *c, uint64_t epoch, tl_object *target, uint64_t count) {
+    tl_delayed *delayed = tl_delayed_of(c, epoch);
+    for (; count >= RELEASES_TOGETHER && !c->crippled && grow(c, delayed, 1); count -= RELEASES_TOGETHER)
+        delayed->decrements.items[delayed->decrements.count++] =
+            (tl_late){TL_FROM_HOLD | (uintptr_t)(RELEASES_TOGETHER - 1) << TL_REPEAT_SHIFT, target};
+    for (; count; count--)
+        tl_delay(c, epoch, TL_FROM_HOLD, target);
+}
+
 static void apply(tl_collector *c, const tl_late *late) {
     uintptr_t source = late->source & TL_SOURCE_MASK;
     tl_object *target = late->target;
@@ -136,8 +148,8 @@ static void fetch_holds(const tl_collector *c, const tl_late *const *lates, size
             tl_map_prefetch(&c->holds, lates[i]->target);
 }
 
-/* Applies up to a burst of them. Those up to `last` may be fetched meanwhile. */
-static void decrement_burst(tl_collector *c, const tl_late *late, const tl_late *end, const tl_late *last) {
+/* Applies up to a burst of them, and counts their repeats. Those up to `last` may be fetched meanwhile. */
+static size_t decrement_burst(tl_collector *c, const tl_late *late, const tl_late *end, const tl_late *last) {
     const tl_late *lefts[TL_BURST], **left = lefts;
     tl_object *lost[TL_BURST];
     tl_burst burst = tl_burst_begin(c, lost);
@@ -161,9 +173,13 @@ static void decrement_burst(tl_collector *c, const tl_late *late, const tl_late 
         fetch_holds(c, lefts, (size_t)(left - lefts));
     if (c->regions.live)
         fetch_regions(c, lefts, (size_t)(left - lefts));
-    for (const tl_late **at = lefts; at < left; at++)
+    size_t repeats = 0;
+    for (const tl_late **at = lefts; at < left; at++) {
+        repeats += (*at)->source >> TL_REPEAT_SHIFT;
         for (uintptr_t times = ((*at)->source >> TL_REPEAT_SHIFT) + 1; times; times--)
             apply(c, *at);
+    }
+    return repeats;
 }
 
 bool tl_delayed_step(tl_collector *c, uint64_t epoch) {
@@ -172,7 +188,8 @@ bool tl_delayed_step(tl_collector *c, uint64_t epoch) {
     const tl_late *lates = delayed->decrements.items;
     fetch_targets(lates + c->epochs.cursor, tl_min(end - c->epochs.cursor, TL_FETCH_LEAD));
     for (size_t at = c->epochs.cursor; at < end; at += TL_BURST)
-        decrement_burst(c, lates + at, lates + tl_min(end, at + TL_BURST), lates + end);
+        if (decrement_burst(c, lates + at, lates + tl_min(end, at + TL_BURST), lates + end) > TL_BURST)
+            end = tl_min(end, at + TL_BURST);
     c->epochs.cursor = end;
     if (end < count)
         return true;

@@ -10,6 +10,9 @@ void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *targ
 /* The same for decrements whose sources are objects. */
 void tl_delay_each(tl_collector *c, uint64_t epoch, const tl_late *lates, size_t count);
 
+/* The same for `count` releases of one object. */
+void tl_delay_releases(tl_collector *c, uint64_t epoch, tl_object *target, uint64_t count);
+
 /* Applies a slice of the decrements of `epoch`. Returns false once they are all in. */
 bool tl_delayed_step(tl_collector *c, uint64_t epoch);
 void tl_delayed_shrink(tl_collector *c);

@@ -241,6 +241,23 @@ START_TEST(retains_outlive_their_thread_and_another_releases_them) {
 }
 END_TEST
 
+START_TEST(many_releases_of_one_value_take_little_room) {
+    enum { TIMES = 2000003 };
+    vm_open((tally_config){0});
+    node *ring = new_ring(vm.m, 3);
+    for (int i = 0; i <= TIMES; i++)
+        tally_retain(vm.m, ring);
+    ck_assert_uint_eq(vm_live(), 3);
+    uint64_t before = vm_stat("peak_log_bytes");
+    for (int i = 0; i < TIMES; i++)
+        tally_release(vm.m, ring);
+    ck_assert_uint_eq(vm_live(), 3);
+    ck_assert_uint_lt(vm_stat("peak_log_bytes"), before + MIB);
+    tally_release(vm.m, ring);
+    ck_assert_uint_eq(vm_live(), 0);
+}
+END_TEST
+
 START_TEST(a_balanced_retain_publishes_nothing) {
     vm_open((tally_config){0});
     for (int i = 0; i < 100000; i++) {
@@ -268,6 +285,7 @@ Suite *test_suite(void) {
     for (size_t i = 0; i < COUNT_OF(all); i++)
         tcase_add_loop_test(tests, all[i], 0, VM_MODES);
     tcase_add_test(tests, handles_that_other_threads_destroy_are_used_again);
+    tcase_add_test(tests, many_releases_of_one_value_take_little_room);
     tcase_add_test(tests, a_balanced_retain_publishes_nothing);
     return suite;
 }
