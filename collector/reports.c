@@ -30,18 +30,21 @@ typedef struct cell {
 
 /* For up to WORDS_TOGETHER. Each word's two misses overlap those of the others. */
 static void apply_stack_words(tl_collector *c, tl_report *report, void *const *words, size_t count) {
-    cell cells[WORDS_TOGETHER];
+    cell cells[2 * WORDS_TOGETHER];
     void *others[WORDS_TOGETHER];
     size_t in_blocks = 0, outside = 0;
-    for (size_t i = 0, index; i < count; i++) {
+    for (size_t i = 0; i < count; i++) {
         const tl_block *block = tl_space_find_block(c->heap->space, words[i]);
         if (!block) {
             others[outside++] = words[i];
-        } else if (tl_block_has_cells(block) && tl_block_find_cell(block, words[i], &index)) {
-            cell found = {tl_block_object(block, index), tl_block_map(block) + index};
-            __builtin_prefetch(found.byte);
-            tl_prefetch_header(found.object);
-            cells[in_blocks++] = found;
+        } else if (tl_block_has_cells(block)) {
+            for (tl_cell_range kept = tl_block_find_cells(block, words[i]); kept.first < kept.end;
+                 kept.first++) {
+                cell found = {tl_block_object(block, kept.first), tl_block_map(block) + kept.first};
+                __builtin_prefetch(found.byte);
+                tl_prefetch_header(found.object);
+                cells[in_blocks++] = found;
+            }
         }
     }
     size_t large = outside ? tl_large_find_each(c->heap->space, others, outside) : 0;

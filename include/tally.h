@@ -211,7 +211,7 @@ TALLY_API void tally_detach(tally_mutator *m);
 /* Names the thread in warnings, logs and timelines. */
 TALLY_API void tally_set_thread_name(tally_mutator *m, const char *name);
 
-/* A safepoint. Put one in each loop that may run long without allocating. */
+/* A safepoint. Put one in each loop that may run long, but for a short one that allocates in every turn. */
 TALLY_INLINE void tally_poll(tally_mutator *m);
 
 /* Safepoints. Between the two, the thread leaves objects and its roots alone, and nobody waits for it.
@@ -295,6 +295,9 @@ TALLY_API void tally_handle_destroy(tally_mutator *m, tally_handle *handle);
  * that is no reference is ignored. Once a value is published, another thread may release it. */
 TALLY_INLINE void tally_retain(tally_mutator *m, void *value);
 TALLY_INLINE void tally_release(tally_mutator *m, void *value);
+
+/* Makes the compiler keep the value, up to this call, where a conservative scan finds it. */
+TALLY_INLINE void tally_keep_alive(const void *value);
 
 /* ---- Fibers ------------------------------------------------------------------------------------------ */
 

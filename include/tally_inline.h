@@ -267,6 +267,10 @@ TALLY_INLINE void tally_release(tally_mutator *m, void *value) {
     tally_fast_count(m, value, -1);
 }
 
+TALLY_INLINE void tally_keep_alive(const void *value) {
+    __asm__ volatile("" : : "r"(value) : "memory");
+}
+
 #endif
 
 #ifdef __cplusplus

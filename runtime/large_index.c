@@ -51,8 +51,8 @@ void tl_large_index_remove(tl_large **index, const tl_large *large) {
 
 tl_large *tl_large_index_find(tl_large *index, const void *word) {
     while (index) {
-        uintptr_t start = (uintptr_t)tl_large_object(index);
-        if ((uintptr_t)word - start <= index->bytes)
+        uintptr_t start = (uintptr_t)tl_large_object(index) - TL_REACH_BEFORE;
+        if ((uintptr_t)word - start <= TL_REACH_BEFORE + index->bytes)
             break;
         index = (uintptr_t)word < start ? index->lower : index->higher;
     }

@@ -8,7 +8,7 @@
 void tl_large_index_add(tl_large **index, tl_large *large);
 void tl_large_index_remove(tl_large **index, const tl_large *large);
 
-/* The one that the word points into, or just past, or NULL. */
+/* The one that the word keeps, or NULL. See TL_REACH_BEFORE. */
 tl_large *tl_large_index_find(tl_large *index, const void *word);
 
 #endif

@@ -117,11 +117,14 @@ tl_block *tl_space_find_block(const tl_space *space, const void *word) {
     return tl_block_of(word);
 }
 
-bool tl_block_find_cell(const tl_block *block, const void *word, size_t *index) {
-    if ((uintptr_t)word % TL_BLOCK_BYTES < block->first)
-        return false;
-    *index = tl_cell_index(block, word);
-    return *index < block->cells;
+tl_cell_range tl_block_find_cells(const tl_block *block, const void *word) {
+    size_t offset = (uintptr_t)word % TL_BLOCK_BYTES,
+           reach = tl_min(offset + TL_REACH_BEFORE, TL_BLOCK_BYTES - 1);
+    if (reach < block->first)
+        return (tl_cell_range){0, 0};
+    size_t last = tl_cell_index(block, (const char *)word + (reach - offset));
+    return (tl_cell_range){offset < block->first ? 0 : tl_cell_index(block, word),
+                           tl_min(last + 1, block->cells)};
 }
 
 static tl_block *block_at(tl_link *link) {

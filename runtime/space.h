@@ -211,8 +211,16 @@ TL_INLINE unsigned tl_class_for(const tl_space *space, size_t bytes) {
  * large object may end where a chunk starts. Needs conservative scanning on. */
 tl_block *tl_space_find_block(const tl_space *space, const void *word);
 
-/* Finds the cell that an arbitrary address in a block points into. */
-bool tl_block_find_cell(const tl_block *block, const void *word, size_t *index);
+/* A word on a stack keeps the object that it points into, just past, or up to this many bytes before. For a
+ * loop over `array[i - 1]`, compilers often keep only `array - 1`. */
+#define TL_REACH_BEFORE sizeof(tl_header)
+
+/* The cells that an arbitrary address in a block keeps: two at most, where it lies between them. */
+typedef struct tl_cell_range {
+    size_t first, end;
+} tl_cell_range;
+
+tl_cell_range tl_block_find_cells(const tl_block *block, const void *word);
 
 /* ---- For any thread ---- */
 

@@ -114,6 +114,51 @@ START_TEST(a_pointer_just_past_an_object_keeps_it_in_any_cell) {
 }
 END_TEST
 
+static NOINLINE char *point_before(tally_mutator *m, size_t bytes, size_t distance) {
+    return (char *)((uintptr_t)tally_alloc(m, vm.bytes, bytes) - distance);
+}
+
+/* For `array[i - 1]`, a compiler may keep only `array - 1`. The second collection finds them shared. */
+static void hold_by_early_pointers(tally_mutator *m, void *size) {
+    char *volatile early[4] = {0};
+    skip_first_large(m);
+    for (size_t i = 0; i < COUNT_OF(early); i++)
+        early[i] = point_before(m, *(size_t *)size, 8 >> i);
+    wipe_stack();
+    for (int round = 0; round < 2; round++) {
+        tally_collect(m);
+        require(vm_stat("live_objects") == COUNT_OF(early) && early[0]);
+    }
+}
+
+START_TEST(so_does_one_up_to_eight_bytes_before_it) {
+    tally_config config = vm_mode(_i / 2);
+    config.tags = _i % 2 ? (tally_tags){.mask = 1, .address_mask = ~(uint64_t)15} : (tally_tags){0};
+    open_conservatively(config);
+    size_t sizes[] = {8, 24, 248, 1000, 8152, 9000, 2 * MIB};
+    for (size_t i = 0; i < COUNT_OF(sizes); i++) {
+        worker_run(hold_by_early_pointers, &sizes[i]);
+        ck_assert_uint_eq(vm_live(), 0);
+    }
+}
+END_TEST
+
+/* Without the last call, nothing but the disguised address would be left to find. */
+static void hold_by_keep_alive(tally_mutator *m, void *unused) {
+    (void)unused;
+    char *object = point_past(m, 64) - 64;
+    volatile uintptr_t disguised = ~(uintptr_t)object;
+    wipe_stack();
+    tally_collect(m);
+    require(vm_stat("live_objects") == 1 && !*(char *)~disguised);
+    tally_keep_alive(object);
+}
+
+START_TEST(keep_alive_holds_what_the_compiler_would_let_go) {
+    run_conservatively(0, hold_by_keep_alive, NULL);
+}
+END_TEST
+
 /* Room for a chunk, and for one large object that ends where the chunk starts. */
 enum { ADJOINING_BYTES = 16384 - sizeof(tl_large) };
 static char *adjoining_chunk;
@@ -412,6 +457,8 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, local_variables_are_roots, 0, VM_MODES);
     tcase_add_loop_test(tests, an_interior_pointer_keeps_an_object_of_any_size, 0, VM_MODES);
     tcase_add_loop_test(tests, a_pointer_just_past_an_object_keeps_it_in_any_cell, 0, VM_MODES);
+    tcase_add_loop_test(tests, so_does_one_up_to_eight_bytes_before_it, 0, 2 * VM_MODES);
+    tcase_add_test(tests, keep_alive_holds_what_the_compiler_would_let_go);
     tcase_add_test(tests, so_does_one_past_a_large_object_that_ends_at_a_chunk);
     tcase_add_loop_test(tests, a_tagged_value_is_a_root, 0, COUNT_OF(tags) * VM_MODES);
     tcase_add_loop_test(tests, among_many_large_objects_it_keeps_those_that_are_pointed_into, 0,

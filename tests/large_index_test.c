@@ -16,7 +16,7 @@ static tl_large *find_by_trying_all(char *row, const bool *present, const char *
     for (size_t i = 0; i < PLACES; i++) {
         tl_large *large = place(row, STRIDE, i);
         const char *start = (const char *)tl_large_object(large);
-        if (present[i] && word >= start && word <= start + large->bytes)
+        if (present[i] && word >= start - TL_REACH_BEFORE && word <= start + large->bytes)
             return large;
     }
     return NULL;
@@ -38,8 +38,8 @@ START_TEST(it_finds_what_trying_every_object_finds) {
         }
         present[number] = !present[number];
         const char *start = (const char *)tl_large_object(large);
-        const char *words[] = {start - 1, start, start + large->bytes, start + large->bytes + 1,
-                               row + bare_random(&random, (size_t)PLACES * STRIDE)};
+        const char *words[] = {start - TL_REACH_BEFORE - 1, start - TL_REACH_BEFORE, start + large->bytes,
+                               start + large->bytes + 1, row + bare_random(&random, (size_t)PLACES * STRIDE)};
         for (size_t i = 0; i < TL_COUNT_OF(words); i++)
             if (tl_large_index_find(index, words[i]) != find_by_trying_all(row, present, words[i]))
                 ck_abort_msg("with the seed %d, word %zu of move %zu finds the wrong object", _i, i, move);

@@ -237,7 +237,7 @@ static void attach_with_a_stale_word(void) {
     for (int i = 0; i < 1024; i++) {
         tally_collect(vm.m);
         tally_mutator *m = tally_attach(vm.heap);
-        require(m && !tl_stack_find_private(tl_inner(m), stranded));
+        require(m && !tl_stack_publish_word(tl_inner(m), stranded));
         tally_detach(m);
     }
 }

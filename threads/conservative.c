@@ -1,5 +1,6 @@
 #include "threads/conservative.h"
 
+#include "barriers/publish.h"
 #include "runtime/checkers.h"
 #include "runtime/events.h"
 #include "runtime/guest.h"
@@ -142,7 +143,8 @@ void tl_stack_copy(tl_mutator *m) {
 void tl_stack_sift(tl_mutator *m) {
     if (!m->words.count)
         return;
-    uintptr_t address_mask = m->fast.tags.address_mask;
+    /* A low tag leaves a word inside its object. Clearing one could take a word out of an object's reach. */
+    uintptr_t address_mask = m->fast.tags.address_mask | 15;
     void **kept = m->words.items;
     tl_checker_trust((void *)kept, m->words.count * sizeof *kept);
     for (void **at = kept, **end = at + m->words.count; at < end; at++) {
@@ -153,20 +155,27 @@ void tl_stack_sift(tl_mutator *m) {
     m->words.count = (size_t)(kept - m->words.items);
 }
 
-tl_object *tl_stack_find_private(tl_mutator *m, const void *word) {
-    if (tally_fast_plainly_shared(&m->fast, word))
-        return NULL;
-    const tl_block *block = tl_space_find_block(m->heap->space, word);
-    size_t index;
-    if (!block || TL_READ(block->owner) != m || !tl_block_find_cell(block, word, &index) ||
-        index >= block->cursor)
-        return NULL;
+static tl_object *private_object(tl_mutator *m, const tl_block *block, size_t index) {
     tl_object *object = tl_block_object(block, index);
     const tally_fast_span *span = tl_nursery_span(m, block->size_class);
     size_t bit = ((uintptr_t)object - (uintptr_t)span->base) / block->cell_bytes;
     bool in_run = (uintptr_t)object > (uintptr_t)span->next && (uintptr_t)object < (uintptr_t)span->end;
-    if (in_run || (bit < 64 && span->free & TL_BIT(bit)))
+    if (index >= block->cursor || in_run || (bit < 64 && span->free & TL_BIT(bit)))
         return NULL;
     /* A cell that was stepped over keeps its shared header, even once it is freed. */
     return tl_header_of(object) & (TL_SHARED | TL_FREED) ? NULL : object;
+}
+
+size_t tl_stack_publish_word(tl_mutator *m, const void *word) {
+    if (tally_fast_plainly_shared(&m->fast, word))
+        return 0;
+    const tl_block *block = tl_space_find_block(m->heap->space, word);
+    if (!block || TL_READ(block->owner) != m)
+        return 0;
+    size_t bytes = 0;
+    for (tl_cell_range kept = tl_block_find_cells(block, word); kept.first < kept.end; kept.first++) {
+        tl_object *object = private_object(m, block, kept.first);
+        bytes += object ? tl_publish_rooted(m, object) : 0;
+    }
+    return bytes;
 }

@@ -15,8 +15,9 @@ void tl_stack_copy(tl_mutator *m);
  * blocking section and never read, so this waits for the emptying. */
 void tl_stack_sift(tl_mutator *m);
 
-/* The thread's private object that a word points into, or NULL. A stale word may point at a cell that is
- * free, or whose object died in an earlier nursery. Its slots are junk, and it is not returned. */
-tl_object *tl_stack_find_private(tl_mutator *m, const void *word);
+/* Publishes the thread's small private objects that a word keeps, and returns the bytes published. A stale
+ * word may point at a cell that is free, or whose object died in an earlier nursery. Its slots are junk, and
+ * it is left alone. */
+size_t tl_stack_publish_word(tl_mutator *m, const void *word);
 
 #endif

@@ -58,11 +58,8 @@ static size_t publish_survivors(tl_mutator *m) {
         return r.survivors;
     m->sizing.roots = m->words.count;
     tl_frames_visit(m->fast.frames, NULL, publish_root, &r);
-    for (size_t i = 0; i < m->words.count; i++) {
-        tl_object *object = tl_stack_find_private(m, m->words.items[i]);
-        if (object)
-            r.survivors += tl_publish_rooted(m, object);
-    }
+    for (size_t i = 0; i < m->words.count; i++)
+        r.survivors += tl_stack_publish_word(m, m->words.items[i]);
     if (m->words.count && !tl_list_empty(&m->large))
         r.survivors += publish_large_on_stack(m);
     TL_ADD(m->heap->counters.nursery_collections, 1);
