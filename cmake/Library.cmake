@@ -28,6 +28,15 @@ if(TALLY_JEMALLOC)
     list(APPEND TALLY_LINK_PATHS -Wl,-lc c)
     list(APPEND TALLY_LINK_NAMES -Wl,-lc c)
     tally_require(jemalloc jemalloc/jemalloc.h "libjemalloc-dev, or configure with -DTALLY_JEMALLOC=OFF")
+    # Its operator delete would then hand what its operator new made to libc's free. So libstdc++, which such a
+    # jemalloc loads anyway, goes first too, even in a C program: that may load C++ code.
+    include(CheckLibraryExists)
+    check_library_exists(${TALLY_jemalloc_LIBRARY} _Znwm "" TALLY_JEMALLOC_HAS_NEW)
+    if(TALLY_JEMALLOC_HAS_NEW)
+        foreach(libraries TALLY_LINK_PATHS TALLY_LINK_NAMES)
+            list(INSERT ${libraries} -1 -Wl,--push-state,--no-as-needed,-l:libstdc++.so.6,--pop-state)
+        endforeach()
+    endif()
 endif()
 
 file(GLOB_RECURSE TALLY_SOURCES CONFIGURE_DEPENDS runtime/*.c barriers/*.c threads/*.c collector/*.c)
@@ -81,7 +90,8 @@ tally_find_jump_flag(TALLY_JUMP_FLAG)
 function(tally_add_objects name)
     add_library(${name} OBJECT ${TALLY_SOURCES})
     target_link_libraries(${name} PRIVATE tally_internal Threads::Threads)
-    target_compile_options(${name} PRIVATE -fno-semantic-interposition ${TALLY_JUMP_FLAG})
+    # A callback may throw. Link-time optimisation would take it that C code cannot, and drop the catch.
+    target_compile_options(${name} PRIVATE -fno-semantic-interposition -fexceptions ${TALLY_JUMP_FLAG})
     set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON C_VISIBILITY_PRESET hidden)
 endfunction()
 

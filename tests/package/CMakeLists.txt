@@ -3,7 +3,7 @@ if(TALLY_SANITIZE OR CMAKE_CROSSCOMPILING OR NOT TALLY_INSTALL)
     return()
 endif()
 
-set(checks find_package pkg_config fetch_content jump_flag deb exports header constructor abi includes)
+set(checks find_package pkg_config fetch_content jump_flag deb exports header constructor exceptions abi includes)
 foreach(check ${checks})
     add_test(NAME package_${check}
         COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/check ${check} ${Tally_BINARY_DIR} ${CMAKE_INSTALL_LIBDIR})

@@ -1,4 +1,4 @@
-/* Collects a cycle, and checks that linking Tally left malloc alone. Also valid as C++. */
+/* Collects a cycle, and checks that linking Tally left malloc and operator new alone. Also valid as C++. */
 #ifndef _GNU_SOURCE
 #define _GNU_SOURCE
 #endif
@@ -45,6 +45,9 @@ int main(void) {
     Dl_info owner;
     require(dladdr(dlsym(RTLD_DEFAULT, "malloc"), &owner) && strstr(owner.dli_fname, "/libc.so"),
             "malloc is no longer the C library's");
+    void *operator_new = dlsym(RTLD_DEFAULT, "_Znwm");
+    require(!operator_new || (dladdr(operator_new, &owner) && strstr(owner.dli_fname, "/libstdc++.so")),
+            "operator new is not the C++ library's");
     printf("Tally %s works\n", tally_version());
     return 0;
 }
