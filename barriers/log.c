@@ -93,7 +93,7 @@ void tl_log_flush(tl_mutator *m) {
     size_t used = (size_t)(m->fast.log_next - buffer->words);
     bool entries = buffer->kind == TL_BUFFER_ENTRIES;
     buffer->used = (uint32_t)used;
-    buffer->epoch = m->epoch + 1;
+    buffer->epoch = m->fast.epoch + 1;
     buffer->objects = m->objects;
     buffer->bytes = m->cell_bytes - m->objects * sizeof(tl_header);
     buffer->report = &m->report;

@@ -27,11 +27,12 @@ enum {
 
 /* Otherwise the first word is one of these, and the entry is (operation, number, object). */
 typedef enum tl_operation {
-    TL_OP_BIRTH = 1,  /* The object was published with a count of one that no edge stands for. */
-    TL_OP_TOUCH,      /* Keep the object through the next epoch, and add the number to its count. */
-    TL_OP_HOLD,       /* Add the number, which may be negative, to the object's handles and retains. */
-    TL_OP_IMMORTAL,   /* The object is immortal. */
-    TL_OP_NOTE,       /* The number is a tl_note to attach to the object. */
+    TL_OP_BIRTH = 1,    /* The object was published with a count of one that no edge stands for. */
+    TL_OP_TOUCH,        /* Keep the object through the next epoch, and add the number to its count. */
+    TL_OP_HOLD,         /* Add the number, which may be negative, to the object's handles and retains. */
+    TL_OP_LATE_RELEASE, /* Take the number off them, as of the next epoch. See RELEASES IN ORDER. */
+    TL_OP_IMMORTAL,     /* The object is immortal. */
+    TL_OP_NOTE,         /* The number is a tl_note to attach to the object. */
     TL_OP_REGION,     /* (edges among the members, how many): the members follow, padded to whole entries. */
     TL_OP_BIG_REGION, /* (edges among the members, a NULL-terminated array of them, to be freed) */
     TL_OP_LIMIT

@@ -68,18 +68,18 @@ typedef struct tl_mutator {
     uint64_t granule;
 
     /* The thread's: what it records. */
-    uint64_t epoch;  /* The last handshake that it answered. What it does now belongs to the next. */
     tl_keying stamp; /* Gives an object that it publishes an anchor, a mark and a count of one. */
     struct tl_buffer *buffer;
     void **log_end;   /* As fast.log_end, unless every store must take the slow path. */
     tl_objects batch; /* ROOM TO PUBLISH: it has a place for every private object, so a store cannot fail. */
     tl_map holds;     /* Retains less releases that did not fit in fast.holds. */
-    uint64_t objects; /* Published since the last hand-over. */
-    uint64_t cell_bytes; /* Likewise. */
-    uint64_t unreported; /* Pressure not yet added to the heap's. */
-    uint64_t debt;       /* Pressure added since the thread last checked its pace. */
-    uint32_t *on_cpu;    /* The entry of tl_pace that counts it, or NULL. */
-    unsigned respite;    /* From helping the collector. See threads/throttle.c. */
+    tl_map late_releases; /* See RELEASES IN ORDER. */
+    uint64_t objects;     /* Published since the last hand-over. */
+    uint64_t cell_bytes;  /* Likewise. */
+    uint64_t unreported;  /* Pressure not yet added to the heap's. */
+    uint64_t debt;        /* Pressure added since the thread last checked its pace. */
+    uint32_t *on_cpu;     /* The entry of tl_pace that counts it, or NULL. */
+    unsigned respite;     /* From helping the collector. See threads/throttle.c. */
     tl_spare_handles spare_handles;
 
     /* The thread's: its nursery. */

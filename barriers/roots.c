@@ -3,6 +3,7 @@
 
 #include "barriers/publish.h"
 #include "barriers/verify.h"
+#include "runtime/testing.h"
 
 /* Past this many, counts are logged, though that publishes their objects. */
 #define MOST_HOLDS 4096
@@ -40,44 +41,68 @@ static size_t log_hold(tl_mutator *m, void *value, int64_t count) {
     return bytes;
 }
 
-static size_t flush_overflow(tl_mutator *m) {
+static size_t log_late_release(tl_mutator *m, void *object, int64_t count) {
+    tl_log_operation(m, TL_OP_LATE_RELEASE, count, object);
+    return 0;
+}
+
+/* Logs a count, and returns the bytes that it published. */
+typedef size_t log_fn(tl_mutator *m, void *key, int64_t count);
+
+static size_t flush(tl_mutator *m, tl_map *counts, log_fn *log) {
     size_t bytes = 0;
-    for (size_t i = 0; m->holds.count; i++) {
-        tl_map_entry *entry = &m->holds.entries[i];
+    for (size_t i = 0; counts->count; i++) {
+        tl_map_entry *entry = &counts->entries[i];
         if (entry->key) {
-            bytes += log_hold(m, entry->key, entry->value);
+            bytes += log(m, entry->key, entry->value);
             entry->key = NULL;
-            m->holds.count--;
+            counts->count--;
         }
     }
     return bytes;
 }
 
+static void add(tl_mutator *m, tl_map *counts, log_fn *log, void *key, int64_t count) {
+    if (counts->count >= MOST_HOLDS)
+        flush(m, counts, log);
+    tl_map_entry *entry = tl_map_insert(&m->heap->memory, counts, key);
+    if (!entry)
+        log(m, key, count);
+    else if ((entry->value += count) == 0)
+        tl_map_remove(counts, entry);
+}
+
 /* Moves a count out of the inline table, to meet any other that the value has. */
 static void overflow(tl_mutator *m, tally_fast_hold *hold) {
-    if (tl_decode(&m->fast.tags, hold->value)) {
-        if (m->holds.count >= MOST_HOLDS)
-            flush_overflow(m);
-        tl_map_entry *entry = tl_map_insert(&m->heap->memory, &m->holds, hold->value);
-        if (!entry)
-            log_hold(m, hold->value, hold->count);
-        else if ((entry->value += hold->count) == 0)
-            tl_map_remove(&m->holds, entry);
-    }
+    if (hold->count && tl_decode(&m->fast.tags, hold->value))
+        add(m, &m->holds, log_hold, hold->value, hold->count);
     hold->count = 0;
 }
 
+/* No other thread can have retained a private object, so its releases need not wait. */
+static bool release_late(tl_mutator *m, void *value, int64_t count) {
+    tl_object *object = tl_argument(m, value, "released");
+    tl_header header = tl_header_of(object);
+    if (header & TL_SHARED && !tl_is_immortal(header))
+        add(m, &m->late_releases, log_late_release, object, count);
+    return header & TL_SHARED;
+}
+
 void tally_hold_slow(tally_mutator *mutator, void *value, int64_t count) {
-    if (!tl_decode(&mutator->tags, value))
+    tl_mutator *m = tl_inner(mutator);
+    if (!tl_decode(&mutator->tags, value) ||
+        (count < 0 && tally_fast_lags(mutator) && TL_RULE(RELEASE_ORDER) && release_late(m, value, -count)))
         return;
     tally_fast_hold *hold = tally_fast_hold_of(mutator, value);
-    overflow(tl_inner(mutator), hold);
-    *hold = (tally_fast_hold){value, count};
+    if (hold->value != value)
+        overflow(m, hold);
+    *hold = (tally_fast_hold){value, hold->count + count};
 }
 
 size_t tl_holds_flush(tl_mutator *m) {
     for (size_t i = 0; i < TALLY_FAST_HOLDS; i++)
         if (m->fast.holds[i].count)
             overflow(m, &m->fast.holds[i]);
-    return flush_overflow(m);
+    flush(m, &m->late_releases, log_late_release);
+    return flush(m, &m->holds, log_hold);
 }

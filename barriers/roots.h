@@ -1,4 +1,10 @@
-/* A thread's roots: frames, scanners and counted roots. */
+/* A thread's roots: frames, scanners and counted roots.
+ *
+ * RELEASES IN ORDER. No release belongs to an earlier epoch than its retain. A thread logs only its retains
+ * less its releases, so the collector knows no more than their sum as of each handshake. That sum would be
+ * too low if a thread that had not answered released what one that had answered retained. So once a handshake
+ * has begun, a release of a shared object belongs to the next epoch, whether or not its thread has answered.
+ */
 #ifndef TL_ROOTS_H
 #define TL_ROOTS_H
 

@@ -15,7 +15,7 @@ void tl_weak_init(tl_mutator *m, tally_weak *weak, void *key, void *value) {
     tl_ensure_shared(m, (tl_object *)weak);
     tl_ensure_shared(m, target);
     weak->note.kind = TL_NOTE_WEAK;
-    TL_WRITE(weak->state, tl_tagged(m->epoch + 1, TL_WEAK_STAMPED));
+    TL_WRITE(weak->state, tl_tagged(m->fast.epoch + 1, TL_WEAK_STAMPED));
     tl_host_release(weak);
     tl_log_operation(m, TL_OP_NOTE, (intptr_t)&weak->note, target);
 }
@@ -40,7 +40,7 @@ static TL_COLD void verify_weak(const tl_mutator *m, const tl_object *weak) {
 static bool stamp(tl_mutator *m, tally_weak *weak) {
     if (TL_UNLIKELY(m->heap->options.verify))
         verify_weak(m, (tl_object *)weak);
-    uint64_t mine = tl_tagged(m->epoch + 1, TL_WEAK_STAMPED);
+    uint64_t mine = tl_tagged(m->fast.epoch + 1, TL_WEAK_STAMPED);
     /* A stamp as late as mine cannot be applied, or condemned, before my next handshake. If a round has been
      * overtaken by a later one, it either failed, or cleared this reference first and the exchange fails. */
     for (uint64_t state = TL_ACQUIRE(weak->state);;) { /* Pairs with tl_weak_condemn and tl_weak_clear. */

@@ -100,6 +100,9 @@ static __attribute__((noinline)) void apply_operation(tl_collector *c, sieve *s,
         else
             tl_delay_releases(c, epoch, object, -(uint64_t)number);
         break;
+    case TL_OP_LATE_RELEASE:
+        tl_delay_releases(c, epoch + 1, object, (uint64_t)number);
+        break;
     case TL_OP_IMMORTAL:
         tl_hold(c, object, 1);
         break;

@@ -113,7 +113,8 @@ static void end(tl_collector *c) {
              "epoch %" PRIu64 " applied %" PRIu64 " updates and %zu roots; %zu suspects wait", epochs->done,
              epochs->entries, epochs->roots, c->suspects.count);
     epochs->entries = 0;
-    epochs->changed = epochs->cramped = false;
+    epochs->cramped = false;
+    epochs->changed = tl_delayed_of(c, epochs->done + 1)->decrements.count; /* Late releases. */
 }
 
 bool tl_epoch_step(tl_collector *c) {

@@ -82,7 +82,7 @@ static void abandon(tl_mutator *m) {
     m->words.items = NULL;
     m->words.count = 0;
     tl_list_init(&m->large);
-    m->holds = (tl_map){0};
+    m->holds = m->late_releases = (tl_map){0};
     m->spare_handles = (tl_spare_handles){0};
     tl_space_disown(m->heap->space, m);
 }

@@ -292,7 +292,7 @@ TALLY_API void *tally_handle_get(const tally_handle *handle);
 TALLY_API void tally_handle_destroy(tally_mutator *m, tally_handle *handle);
 
 /* Counted roots: a value stays alive while it has had more retains than releases. Any value will do, and one
- * that is no reference is ignored. Once a value is published, another thread may release it. */
+ * that is no reference is ignored. Once a value is published, any thread may release it. */
 TALLY_INLINE void tally_retain(tally_mutator *m, void *value);
 TALLY_INLINE void tally_release(tally_mutator *m, void *value);
 

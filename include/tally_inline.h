@@ -55,7 +55,9 @@ struct tally_mutator {
     tally_frame *frames;
     void **log_next, **log_end;
     tally_fast_tags tags;
-    uint64_t reserved[6];
+    uint64_t epoch; /* The last handshake that it answered. What it does now belongs to the next. */
+    const uint64_t *last_asked; /* The heap's last handshake. */
+    uint64_t reserved[4];
     tally_fast_span spans[TALLY_FAST_BYTES / 8 + 1]; /* By the number of words in the object. */
     tally_fast_hold holds[TALLY_FAST_HOLDS];
     /* Not zero for NULL's piece of memory, for any that may have this thread's private objects, and as a rule
@@ -191,9 +193,15 @@ TALLY_FAST tally_fast_hold *tally_fast_hold_of(tally_mutator *m, void *value) {
     return &m->holds[((uintptr_t)value >> 3) % TALLY_FAST_HOLDS];
 }
 
+/* Whether a handshake has begun that this thread has not answered. */
+TALLY_FAST int tally_fast_lags(const tally_mutator *m) {
+    return __atomic_load_n(m->last_asked, __ATOMIC_RELAXED) != m->epoch;
+}
+
 TALLY_FAST void tally_fast_count(tally_mutator *m, void *value, int64_t count) {
     tally_fast_hold *hold = tally_fast_hold_of(m, value);
-    if (TALLY_LIKELY((hold->value == value) | (hold->count == 0))) {
+    if (TALLY_LIKELY((hold->value == value) | (hold->count == 0)) &&
+        TALLY_LIKELY(count > 0 || !tally_fast_lags(m))) {
         hold->value = value;
         hold->count += count;
     } else {

@@ -8,6 +8,7 @@
 typedef enum tl_rule {
     TL_RULE_NONE,
     TL_RULE_DELAY,          /* Decrements wait one epoch. */
+    TL_RULE_RELEASE_ORDER,  /* A thread that has not answered releases as of the next epoch. */
     TL_RULE_ROOTS,          /* A reported root shades. */
     TL_RULE_SHADE,          /* Dijkstra: an increment shades. */
     TL_RULE_VALIDATE,       /* One more epoch follows the last read of a trial or of marking. */

@@ -18,6 +18,30 @@ static void load_after_answering(void) {
     require_whole(stage.a.roots[0]);
 }
 
+/* A thread that has answered retains an object, and one that has not releases it. */
+static void pass_a_retain_back(player *from, player *to, node *object) {
+    epoch_ask();
+    epoch_answer(from);
+    tally_retain(from->m, object);
+    tally_release(to->m, object);
+    epoch_finish();
+}
+
+/* Each thread's release would cancel its retain, and leave the first release with none to match it. */
+static void pass_retains_back_and_forth(void) {
+    node *object = stage_node();
+    tally_retain(stage.a.m, object);
+    stage_settle();
+    for (int round = 0; round < 3; round++) {
+        pass_a_retain_back(&stage.a, &stage.b, object);
+        pass_a_retain_back(&stage.b, &stage.a, object);
+        require_whole(object);
+    }
+    epoch_ask();
+    tally_release(stage.b.m, object);
+    epoch_finish();
+}
+
 /* ---- Moves that hide an object from a search ---- */
 
 /* The object is in the hub at each handshake, and in a root whenever the collector looks at the hub. */
@@ -167,6 +191,7 @@ static void marking_behind_a_new_object(void) {
 static const rule_case epoch_cases[] = {
     {TL_RULE_DELAY, load_after_answering, TRIAL(DIJKSTRA)},
     {TL_RULE_DELAY, load_after_answering, {.nursery = TALLY_ZERO}},
+    {TL_RULE_RELEASE_ORDER, pass_retains_back_and_forth, {0}},
 };
 
 static const rule_case trial_cases[] = {

@@ -31,6 +31,7 @@ static void free_tools(tl_mutator *m) {
     TL_DISCARD(memory, m->born);
     TL_DISCARD(memory, m->words);
     tl_map_discard(memory, &m->holds);
+    tl_map_discard(memory, &m->late_releases);
 }
 
 static void destroy(tl_mutator *m) {
@@ -79,6 +80,7 @@ tally_mutator *tally_attach(tally_heap *heap) {
     m->types = heap->types.table;
     m->granule = heap->pace->granule;
     m->fast.tags = heap->options.tags;
+    m->fast.last_asked = &registry->epoch;
     tl_filter_reset(m);
     pthread_mutex_init(&m->serving, NULL);
     tl_list_init(&m->thread_link);

@@ -34,13 +34,13 @@ void tl_paused(tl_mutator *m, const char *what, uint64_t start) {
 static void answer(tl_mutator *m, uint64_t state) {
     tally_heap *heap = m->heap;
     uint64_t cpu = thread_cpu_ns();
-    m->epoch = epoch_of(state) - 1;
+    m->fast.epoch = epoch_of(state) - 1;
     m->puts_off = false;
     if (!(state & TL_DETACHED)) {
         tl_nursery_empty(m, m->served || TL_READ(heap->pace->tight) ? TL_GIVE_ALL : TL_GIVE_FULL);
         tl_nursery_report(m);
     }
-    m->epoch++;
+    m->fast.epoch++;
     tl_set_mark(m, state & TL_MARKS ? TL_MARK : 0);
     tl_counters_raise(&heap->counters.max_handshake_ns, thread_cpu_ns() - cpu);
 }
@@ -58,12 +58,12 @@ static void answer_for_itself(tl_mutator *m, uint64_t state) {
     tl_paused(m, "handshake", start);
 }
 
-/* ASKED AGAIN */
+/* See ASKED AGAIN. Until it answers, a thread's releases are slow. */
 static bool puts_answer_off(tl_mutator *m) {
     bool already = m->puts_off;
-    m->puts_off =
-        TL_READ(m->heap->registry->patient) &&
-        TL_PUTS_OFF_OR(tl_nursery_is_heavy(m) && (already || tl_nursery_fills_within(m, TL_PATIENCE_NS)));
+    m->puts_off = TL_READ(m->heap->registry->patient) &&
+                  TL_PUTS_OFF_OR(!m->late_releases.count && tl_nursery_is_heavy(m) &&
+                                 (already || tl_nursery_fills_within(m, TL_PATIENCE_NS)));
     TL_YIELD("put an answer off");
     if (m->puts_off && !already) /* If a helping mutator asked, the collector thread has no timer for this. */
         tl_pace_ring(m->heap, true);
@@ -100,7 +100,7 @@ static void leave_blocked(tl_mutator *m) {
         }
     }
     /* A standing report has answered every epoch that passed it over. */
-    m->epoch = epoch_of(state) - (state & TL_ASKED ? 1 : 0);
+    m->fast.epoch = epoch_of(state) - (state & TL_ASKED ? 1 : 0);
     if (state & TL_ASKED) /* It may have cleared the flag, and then blocked instead of answering. */
         tl_raise_poll(m);
     m->blocked = false;
@@ -187,7 +187,7 @@ static void ask(tl_registry *registry, tl_mutator *m, uint64_t begun, bool every
 void tl_handshake_ask(tally_heap *heap, tl_header mark, bool everyone) {
     tl_registry *registry = heap->registry;
     pthread_mutex_lock(&registry->lock);
-    registry->epoch++;
+    TL_WRITE(registry->epoch, registry->epoch + 1); /* Before any thread can answer. See RELEASES IN ORDER. */
     registry->mark = mark;
     TL_WRITE(registry->patient, !TL_READ(heap->pace->threadless)); /* Or none might come to insist. */
     uint64_t begun = registry->epoch << TL_EPOCH_SHIFT | (mark ? TL_MARKS : 0);
