@@ -138,18 +138,31 @@ static bool clear_weak_references(tl_collector *c, const tl_object *object) {
 typedef struct descent {
     tl_collector *c;
     tl_objects stack;
+    tl_map met; /* For an object with several references: how many of them the descent has found. */
 } descent;
+
+static bool is_last_reference(descent *d, tl_object *child, tl_header header) {
+    if (tl_header_count(header) == 1)
+        return true;
+    if (!(header & TL_NOTED) && tl_is_leaf(d->c->types, header))
+        return false; /* Nothing would come of it. */
+    tl_map_entry *entry = tl_map_insert(&d->c->heap->memory, &d->met, child);
+    if (!entry || (uint64_t)++entry->value < tl_header_count(header))
+        return false;
+    tl_map_remove(&d->met, entry);
+    return true;
+}
 
 static void descend(tally_slot *slot, void *context) {
     descent *d = context;
     tl_object *child = tl_slot_object(&d->c->tags, slot);
-    const tl_header telling = TL_COUNT_MASK | TL_SPILLED | TL_SPECIAL | TL_MEMBER | TL_PINNED | TL_DOOMED;
-    if (child && (tl_header_of(child) & telling) == TL_ONE)
+    const tl_header unusual = TL_SPILLED | TL_SPECIAL | TL_MEMBER | TL_PINNED | TL_DOOMED;
+    if (child && !(tl_header_of(child) & unusual) && is_last_reference(d, child, tl_header_of(child)))
         (void)TL_PUSH(&d->c->heap->memory, d->stack, child); /* If not, it waits its turn. */
 }
 
-/* What hangs from a dead object by its only reference is dead too. Its finalizers are queued with the
- * object's, or a list of such objects would lose one in every two epochs. */
+/* What has all its references from a dead object, or from others such, is dead too. Its finalizers are queued
+ * with the object's, or a list of such objects would lose one in every two epochs. */
 static void stage_dependents(tl_collector *c, tl_object *object, tl_note **finalizers) {
     descent d = {.c = c};
     tl_scan(c->types, object, tl_header_of(object), descend, &d);
@@ -165,6 +178,7 @@ static void stage_dependents(tl_collector *c, tl_object *object, tl_note **final
         tl_scan(c->types, object, header, descend, &d);
     }
     TL_DISCARD(&c->heap->memory, d.stack);
+    tl_map_discard(&c->heap->memory, &d.met);
 }
 
 tl_fate tl_notes_settle(tl_collector *c, tl_object *object, tl_note **finalizers) {

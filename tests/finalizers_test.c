@@ -186,6 +186,24 @@ START_TEST(a_chain_of_finalizable_objects_is_queued_by_one_collection) {
 }
 END_TEST
 
+/* As in a skip list, two nodes lead to each. A root leads to the last ten too. */
+START_TEST(so_is_one_whose_objects_have_two_references) {
+    vm_open(vm_mode(_i));
+    node *at = vm.roots[0] = new_chain(vm.m, 100);
+    for (node *next; at; at = next) {
+        next = tally_load(&finalizable(at, count_finalizer, &ran)->next);
+        tally_store(vm.m, at, &at->other, next ? tally_load(&next->next) : NULL);
+        vm.roots[1] = at->id == 90 ? at : vm.roots[1];
+    }
+    tally_collect(vm.m);
+    vm.roots[0] = NULL;
+    ck_assert_uint_eq(collect_and_run(), 90);
+    vm.roots[1] = NULL;
+    ck_assert_uint_eq(collect_and_run(), 10);
+    assert_all_freed();
+}
+END_TEST
+
 START_TEST(a_loop_that_only_runs_finalizers_reaches_safepoints) {
     vm_open(vm_mode(0));
     finalizable(new_node(vm.m, 0), count_finalizer, &ran);
@@ -257,7 +275,8 @@ Suite *test_suite(void) {
                           a_finalizer_may_allocate_collect_and_lock_without_re_entry,
                           a_finalizer_that_waits_for_a_lock_holds_up_no_collection,
                           a_finalizer_may_add_itself_again,
-                          a_chain_of_finalizable_objects_is_queued_by_one_collection};
+                          a_chain_of_finalizable_objects_is_queued_by_one_collection,
+                          so_is_one_whose_objects_have_two_references};
     TCase *tests = vm_case(suite, "finalizers", NULL);
     for (size_t i = 0; i < COUNT_OF(all); i++)
         tcase_add_loop_test(tests, all[i], 0, VM_MODES);
