@@ -250,6 +250,7 @@ static void condemn(tl_collector *c, tl_note *note, void *context) {
     c->marking.left_some |= leaves;
     if (leaves || !tl_weak_condemn(c, note, c->epochs.done)) {
         tl_marking_shade(c, note->object, TL_ANCHOR_LOST);
+        tl_pacing_search_overturned(c);
         *(bool *)context = false;
     }
 }

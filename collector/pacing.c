@@ -155,6 +155,11 @@ static uint64_t pressure_per_search_work(const tl_collector *c) {
     return grown > 3 * allowance / 2 ? 4 : 16;
 }
 
+static void unsettle(tl_pacing *pacing) {
+    pacing->unsettled = 2;
+    pacing->unsearched = true;
+}
+
 void tl_pacing_epoch_done(tl_collector *c) {
     tl_pacing *pacing = &c->pacing;
     uint64_t bytes = pacing->epoch_pressure - pacing->retired, live = live_bytes(c);
@@ -169,10 +174,8 @@ void tl_pacing_epoch_done(tl_collector *c) {
     pacing->credit = pacing->credit < MOST_CREDIT ? pacing->credit : MOST_CREDIT;
     pacing->baseline = tl_min(pacing->baseline, live);
     pacing->unsettled -= pacing->unsettled != 0;
-    if (c->epochs.changed) {
-        pacing->unsettled = 2;
-        pacing->unsearched = true;
-    }
+    if (c->epochs.changed)
+        unsettle(pacing);
     if (pacing->epoch_pressure - pacing->busy_pressure >= epoch_bytes(c)) {
         pacing->busy_pressure = pacing->epoch_pressure;
         pacing->quiet_from = tl_max(pacing->quiet_from, tl_now());
@@ -342,6 +345,10 @@ void tl_pacing_search_skipped(tl_collector *c) {
 void tl_pacing_search_abandoned(tl_collector *c, size_t wasted) {
     end_search(c, wasted, 0, 0);
     c->pacing.proven = 0;
+}
+
+void tl_pacing_search_overturned(tl_collector *c) {
+    unsettle(&c->pacing);
 }
 
 bool tl_pacing_mutators_cope(const tl_collector *c, uint32_t *offers) {

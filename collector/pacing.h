@@ -28,6 +28,9 @@ void tl_pacing_marking_done(tl_collector *c, size_t wasted, size_t dead, uint64_
 void tl_pacing_search_skipped(tl_collector *c);
 void tl_pacing_search_abandoned(tl_collector *c, size_t wasted);
 
+/* A weak read has kept something from a search. It logs nothing, so nothing else would ask for another. */
+void tl_pacing_search_overturned(tl_collector *c);
+
 /* Whether the mutators have offered to work since the collector thread last looked, when it kept *offers, and
  * nobody waits for it. They keep no timers, so they cannot be left to end a handshake's patience. It needs no
  * lock. */

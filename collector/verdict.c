@@ -1,6 +1,7 @@
 /* Decides a trial, over the edges that it recorded. Each survivor is anchored to the edge that proved it
  * alive. */
 #include "collector/notes.h"
+#include "collector/pacing.h"
 #include "collector/search.h"
 
 #define NONE UINT32_MAX
@@ -161,6 +162,7 @@ static void bring_back(tl_collector *c, group g) {
 static bool clear_weak_references(tl_collector *c) {
     if (clear_group(c, (group){NULL, c->trial.members.count}))
         return true;
+    tl_pacing_search_overturned(c);
     size_t count;
     uint32_t *numbers = tl_groups_sort(c, &count);
     if (!numbers)

@@ -231,6 +231,31 @@ START_TEST(a_trickle_of_stores_hides_no_dead_cycle) {
 }
 END_TEST
 
+/* A weak read logs nothing, so a heap at rest has no other reason to search again. */
+START_TEST(a_search_that_a_weak_read_overturns_is_due_again) {
+    stage_open((tally_config){.regions = TALLY_OFF, .trials = _i ? TALLY_OFF : TALLY_ON});
+    stage.a.roots[0] = stage_ring(2);
+    tally_weak *weak = stage.b.roots[0] = tally_weak_create(stage.a.m, stage.a.roots[0]);
+    tally_publish(stage.a.m, weak);
+    stage_settle();
+    stage.a.roots[0] = NULL;
+    stage_settle();
+    stage.c->pacing.unsearched = false; /* As each round begins. */
+    search_begin();
+    while (tl_search_running(stage.c)) {
+        run_epochs(1);
+        ck_assert(tally_weak_get(stage.a.m, weak));
+        search_advance();
+    }
+    stage_settle();
+    ck_assert_uint_eq(stage_stat("weak_cleared"), 0);
+    while (tl_now() < stage.c->pacing.rest_until)
+        continue;
+    ck_assert(tl_pacing_search_due(stage.c));
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_large_heap_is_not_searched_for_slight_growth) {
     enum { BALLAST = 512, CYCLES = 1024 };
     open_without_credit();
@@ -507,6 +532,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, dead_cycles_earn_no_room_for_more, 0, 2);
     tcase_add_loop_test(tests, what_only_finalizers_keep_earns_no_room_for_more, 0, 2);
     tcase_add_test(tests, a_trickle_of_stores_hides_no_dead_cycle);
+    tcase_add_loop_test(tests, a_search_that_a_weak_read_overturns_is_due_again, 0, 2);
     tcase_add_test(tests, a_large_heap_is_not_searched_for_slight_growth);
     tcase_add_test(tests, marking_is_hurried_less_when_the_collector_has_a_cpu);
     tcase_add_test(tests, marking_is_hurried_only_by_growth_that_is_large_beside_the_heap);
