@@ -46,6 +46,7 @@ typedef struct tl_pace {
     bool wants_chunk;    /* Empty blocks are running out. */
     bool starved;        /* A log buffer could not be allocated. */
     uint64_t trim_until; /* Collections up to this one end with a trim. */
+    uint64_t unpaid;     /* The debt of threads that have detached. */
     uint64_t dodges;     /* Times that a thread blocked while it owed an answer. */
 
     /* The running mutators that were last seen on each CPU. Any further CPUs share these entries. */

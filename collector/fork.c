@@ -133,6 +133,7 @@ static void adopt_in_child(tl_collector *c) {
         cripple(c);
     tl_finalizers_after_fork(heap);
     heap->registry->inherited = true;
+    heap->registry->calls = 0;
     pace->needs_revival |= c->has_thread;
     pace->threadless = true;
     pace->running = pace->stacked = pace->waiters = pace->active = c->lock_waiters = c->starting = 0;

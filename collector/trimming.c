@@ -23,6 +23,7 @@ void tl_trim_all(tl_collector *c) {
     tl_space_file(heap->space);
     size_t bytes = trim_blocks(c, SIZE_MAX);
     tl_logs_trim(heap, SPARE_BUFFERS);
+    tl_registry_trim(heap);
     tl_delayed_shrink(c);
     tl_regions_shrink(c);
     tl_notes_shrink(c);

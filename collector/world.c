@@ -30,7 +30,7 @@ bool tl_world_hold(tl_collector *c, bool at_rest, uint64_t timeout_ns) {
         bool was_taking = is_taking_buffers(c);
         if (tl_collector_step(c) && !(was_taking && is_taking_buffers(c)))
             continue;
-        if (tl_now() - start > timeout_ns)
+        if (tl_now() - tl_max(start, c->epochs.began) > timeout_ns) /* No thread is late until it is asked. */
             return false;
         /* A thread on its way to its safepoint may need the lock. */
         tl_collector_unlock(c);

@@ -405,6 +405,20 @@ START_TEST(the_allocation_after_a_large_charge_is_a_safepoint) {
 }
 END_TEST
 
+START_TEST(a_thread_that_attaches_pays_for_one_that_detached) {
+    stage_open_paced((tally_config){.helping = TALLY_OFF});
+    tl_pace *pace = stage.heap->pace;
+    pace->threadless = false; /* So no one does the work. */
+    tally_mutator *brief = tally_attach(stage.heap);
+    tl_pace_add(tl_inner(brief), pace->slow_at - pace->pressure + (pace->stop_at - pace->slow_at) / 4);
+    tally_detach(brief);
+    ck_assert_uint_eq(stage_stat("wait_ns"), 0);
+    tally_detach(tally_attach(stage.heap));
+    ck_assert_uint_gt(stage_stat("wait_ns"), 0);
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_thread_far_ahead_pays_for_a_burst_in_many_waits) {
     stage_open_paced((tally_config){.helping = TALLY_OFF});
     tl_pace *pace = stage.heap->pace;
@@ -532,6 +546,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, dead_cycles_earn_no_room_for_more, 0, 2);
     tcase_add_loop_test(tests, what_only_finalizers_keep_earns_no_room_for_more, 0, 2);
     tcase_add_test(tests, a_trickle_of_stores_hides_no_dead_cycle);
+    tcase_add_test(tests, a_thread_that_attaches_pays_for_one_that_detached);
     tcase_add_loop_test(tests, a_search_that_a_weak_read_overturns_is_due_again, 0, 2);
     tcase_add_test(tests, a_large_heap_is_not_searched_for_slight_growth);
     tcase_add_test(tests, marking_is_hurried_less_when_the_collector_has_a_cpu);

@@ -1,5 +1,5 @@
 /* Tally as a guest: fork, signals, CPUs, other heaps, and what is left when it has gone. */
-#include "collector/collector.h"
+#include "collector/world.h"
 #include "tests/support/embedder.h"
 
 #include <glob.h>
@@ -277,6 +277,32 @@ START_TEST(a_thread_that_never_detached_may_outlive_the_heap) {
 }
 END_TEST
 
+static void *exit_from_two_heaps(void *other) {
+    tally_blocking_begin(tally_attach(vm.heap));
+    require(tally_attach(other));
+    shared_set(stage, 1);
+    await(NULL, shared_get(stage) == 2);
+    return NULL;
+}
+
+START_TEST(an_exit_that_waits_in_one_heap_holds_up_no_other) {
+    tally_heap *other = tally_heap_create(NULL, NULL);
+    vm_open(vm_mode(0));
+    vm_detach();
+    pthread_t thread;
+    ck_assert_int_eq(pthread_create(&thread, NULL, exit_from_two_heaps, other), 0);
+    await(NULL, shared_get(stage) == 1);
+    ck_assert(tl_world_hold(vm.heap->collector, false, TL_FOREVER));
+    shared_set(stage, 2);
+    await(NULL, !tally_stat(other, "threads"));
+    tally_heap_destroy(other);
+    ck_assert_uint_eq(vm_stat("threads"), 1);
+    tl_world_release(vm.heap->collector);
+    ck_assert_int_eq(pthread_join(thread, NULL), 0);
+    ck_assert_uint_eq(vm_stat("threads"), 0);
+}
+END_TEST
+
 /* It is destroyed in the middle of a collection, with something of every kind alive. */
 static void use_a_heap(int mode) {
     static size_t ran;
@@ -370,6 +396,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, each_of_many_children_can_allocate_and_collect);
     tests = vm_case(suite, "heaps", NULL);
     tcase_add_test(tests, heaps_are_independent);
+    tcase_add_test(tests, an_exit_that_waits_in_one_heap_holds_up_no_other);
     tcase_add_loop_test(tests, a_thread_that_never_detached_may_outlive_the_heap, 0, 2);
     tcase_add_loop_test(tests, destroying_a_heap_closes_its_files_and_ends_its_thread, 0, VM_MODES);
     tests = vm_case(suite, "resources", "heavy");

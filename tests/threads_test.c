@@ -163,6 +163,39 @@ START_TEST(a_host_may_detach_from_a_destructor_of_its_own) {
 }
 END_TEST
 
+static void attach_in_the_second_round(void *round) {
+    if (round == &own_key)
+        pthread_setspecific(own_key, &vm);
+    else
+        require(tally_attach(vm.heap));
+}
+
+static void *detach_before_exit(void *unused) {
+    tally_detach(tally_attach(vm.heap));
+    pthread_setspecific(own_key, &own_key);
+    return unused;
+}
+
+START_TEST(or_attach_again_in_one) {
+    vm_open(vm_mode(1));
+    ck_assert_int_eq(pthread_key_create(&own_key, attach_in_the_second_round), 0);
+    worker w;
+    ck_assert_int_eq(pthread_create(&w.thread, NULL, detach_before_exit, NULL), 0);
+    worker_join(&w);
+    ck_assert_uint_eq(vm_stat("threads"), 1);
+}
+END_TEST
+
+START_TEST(brief_attachments_take_bounded_memory) {
+    open_with_mailboxes(0);
+    uint64_t resident = process_status("VmRSS");
+    tally_blocking_begin(vm.m);
+    for (int i = 0; i < 20000; i++)
+        tally_detach(tally_attach(vm.heap));
+    ck_assert_uint_lt(process_status("VmHWM"), resident + 64 * KIB);
+}
+END_TEST
+
 START_TEST(a_great_many_short_threads_leave_nothing_behind) {
     open_with_mailboxes(0);
     run_short_threads(2000);
@@ -184,7 +217,9 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, threads_may_exit_without_detaching, 0, VM_MODES);
     tcase_add_loop_test(tests, the_warning_reaches_a_thread_that_only_collects_or_only_polls, 0, 2);
     tcase_add_test(tests, a_host_may_detach_from_a_destructor_of_its_own);
+    tcase_add_test(tests, or_attach_again_in_one);
     tests = vm_case(suite, "many", "heavy");
+    tcase_add_test(tests, brief_attachments_take_bounded_memory);
     tcase_add_test(tests, a_great_many_short_threads_leave_nothing_behind);
     return suite;
 }

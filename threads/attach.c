@@ -2,11 +2,13 @@
 #include "barriers/log.h"
 #include "barriers/pace.h"
 #include "barriers/roots.h"
+#include "runtime/checkers.h"
 #include "runtime/events.h"
 #include "threads/conservative.h"
 #include "threads/exit.h"
 #include "threads/handshake.h"
 #include "threads/nursery.h"
+#include "threads/throttle.h"
 
 #include <stdio.h>
 #include <unistd.h>
@@ -18,6 +20,7 @@ bool tl_registry_create(tally_heap *heap) {
     pthread_mutex_init(&registry->lock, NULL);
     pthread_mutex_init(&registry->globals_lock, NULL);
     tl_list_init(&registry->mutators);
+    tl_list_init(&registry->spares);
     tl_list_init(&registry->asked);
     tl_list_init(&registry->answered);
     registry->tracks = TL_TRACK_MUTATORS;
@@ -34,6 +37,38 @@ static void free_tools(tl_mutator *m) {
     tl_map_discard(memory, &m->late_releases);
 }
 
+static tl_mutator *take_spare(tl_registry *registry) {
+    pthread_mutex_lock(&registry->lock);
+    tl_mutator *m =
+        tl_list_empty(&registry->spares) ? NULL : TL_CONTAINER(registry->spares.next, tl_mutator, link);
+    if (m)
+        tl_list_remove(&m->link);
+    pthread_mutex_unlock(&registry->lock);
+    return m;
+}
+
+static tl_mutator *allocate(tally_heap *heap) {
+    tl_mutator *m = take_spare(heap->registry);
+    return m ? memset(m, 0, sizeof *m) : tl_calloc(&heap->memory, sizeof *m);
+}
+
+/* A memory checker should see the use of a mutator that has detached. */
+static void give_back(tl_mutator *m) {
+    tl_registry *registry = m->heap->registry;
+    if (tl_checker_present()) {
+        tl_free(&m->heap->memory, m);
+        return;
+    }
+    pthread_mutex_lock(&registry->lock);
+    tl_list_push_front(&registry->spares, &m->link);
+    pthread_mutex_unlock(&registry->lock);
+}
+
+void tl_registry_trim(tally_heap *heap) {
+    for (tl_mutator *m; (m = take_spare(heap->registry));)
+        tl_free(&heap->memory, m);
+}
+
 static void destroy(tl_mutator *m) {
     tl_memory *memory = &m->heap->memory;
     tl_nursery_free_large(m);
@@ -42,7 +77,7 @@ static void destroy(tl_mutator *m) {
     TL_DISCARD(memory, m->report.standing);
     TL_DISCARD(memory, m->report.fresh);
     pthread_mutex_destroy(&m->serving);
-    tl_free(memory, m);
+    give_back(m);
 }
 
 void tl_mutator_free(tl_mutator *m) {
@@ -58,6 +93,7 @@ void tl_registry_destroy(tally_heap *heap) {
         return;
     while (!tl_list_empty(&registry->mutators))
         tl_mutator_free(TL_CONTAINER(registry->mutators.next, tl_mutator, link));
+    tl_registry_trim(heap);
     TL_DISCARD(&heap->memory, registry->globals);
     pthread_mutex_destroy(&registry->lock);
     pthread_mutex_destroy(&registry->globals_lock);
@@ -73,7 +109,7 @@ static void name_after_thread(tl_mutator *m) {
 
 tally_mutator *tally_attach(tally_heap *heap) {
     tl_registry *registry = heap->registry;
-    tl_mutator *m = tl_calloc(&heap->memory, sizeof *m);
+    tl_mutator *m = allocate(heap);
     if (!m)
         return NULL;
     m->heap = heap;
@@ -101,6 +137,7 @@ tally_mutator *tally_attach(tally_heap *heap) {
     TL_ADD(heap->counters.threads, 1);
     name_after_thread(m);
     tl_leave_blocking(m);
+    tl_throttle_arrival(m);
     return &m->fast;
 }
 
@@ -121,6 +158,7 @@ void tally_detach(tally_mutator *mutator) {
     free_tools(m);
     m->unreported += sizeof *m;
     tl_pace_report(m);
+    TL_ADD(heap->pace->unpaid, m->debt);
     TL_SUB(heap->counters.threads, 1);
     tl_block_forever(m);
     tl_pace_nudge(heap);

@@ -18,7 +18,6 @@ static struct {
     pthread_cond_t returned;
     pthread_key_t key;
     size_t heaps;
-    size_t calls; /* On behalf of threads that are exiting or forking. No heap is destroyed under them. */
     tl_link threads;
 } process = {.lock = PTHREAD_MUTEX_INITIALIZER,
              .returned = PTHREAD_COND_INITIALIZER,
@@ -41,11 +40,13 @@ static bool is_known(const thread *self) {
 }
 
 static void call_unlocked(void (*call)(tl_mutator *m), tl_link *link) {
-    process.calls++;
+    tl_mutator *m = TL_CONTAINER(link, tl_mutator, thread_link);
+    tl_registry *registry = m->heap->registry;
+    registry->calls++;
     tl_exit_unlock();
-    call(TL_CONTAINER(link, tl_mutator, thread_link));
+    call(m);
     tl_exit_lock();
-    if (!--process.calls)
+    if (!--registry->calls)
         pthread_cond_broadcast(&process.returned);
 }
 
@@ -53,21 +54,28 @@ static void detach(tl_mutator *m) {
     tally_detach(&m->fast);
 }
 
+/* One that is blocked may have to wait, and must not keep the others from their safepoints meanwhile. */
+static tl_link *next_to_detach(const thread *self) {
+    TL_LIST_EACH (link, &self->mutators)
+        if (!TL_CONTAINER(link, tl_mutator, thread_link)->blocked)
+            return link;
+    return self->mutators.next;
+}
+
 static void on_exit_of_thread(void *record) {
     thread *self = record;
     tl_exit_lock();
     bool known = is_known(self);
-    /* The embedder may detach from a destructor of its own, so this one waits for a late round. */
-    if (known && !tl_list_empty(&self->mutators) && ++self->rounds < PTHREAD_DESTRUCTOR_ITERATIONS - 1 &&
+    /* The embedder may attach or detach in a destructor of its own, so this one waits for a late round. */
+    if (known && ++self->rounds < PTHREAD_DESTRUCTOR_ITERATIONS - 1 &&
         !pthread_setspecific(process.key, self)) {
         tl_exit_unlock();
         return;
     }
     if (known)
         tl_list_remove(&self->link);
-    while (known && !tl_list_empty(&self->mutators)) {
-        call_unlocked(detach, self->mutators.next);
-    }
+    while (known && !tl_list_empty(&self->mutators))
+        call_unlocked(detach, next_to_detach(self));
     tl_exit_unlock();
     if (known)
         free(self);
@@ -121,7 +129,7 @@ void tl_exit_forget(tl_mutator *m) {
 
 void tl_exit_forget_heap(tally_heap *heap) {
     tl_exit_lock();
-    while (process.calls)
+    while (heap->registry->calls)
         pthread_cond_wait(&process.returned, &process.lock);
     pthread_mutex_lock(&heap->registry->lock);
     TL_LIST_EACH (link, &heap->registry->mutators)
@@ -150,6 +158,5 @@ bool tl_exit_is_own(const tl_mutator *m) {
 }
 
 void tl_exit_after_fork_in_child(void) {
-    process.calls = 0;
     pthread_cond_init(&process.returned, NULL);
 }

@@ -13,7 +13,8 @@ void tl_exit_close(void);
 bool tl_exit_watch(tl_mutator *m);
 void tl_exit_forget(tl_mutator *m);
 
-/* Forgets all the heap's mutators, once no exiting thread is detaching. The collector must still run. */
+/* Forgets all the heap's mutators, once no exiting thread is detaching from it. The collector must still run.
+ */
 void tl_exit_forget_heap(tally_heap *heap);
 
 /* Calls `each` on the calling thread's mutators, in every heap. */

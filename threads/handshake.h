@@ -40,11 +40,15 @@ typedef struct tl_registry {
         epoch; /* The last that began. Written under the lock, and by the collector alone, as is `mark`. */
     tl_header mark;
     uint64_t tracks;
+    tl_link spares; /* The memory of mutators that have gone, which jemalloc would be slow to use again. */
     bool inherited; /* By the child of a fork. */
 
     uint32_t held;       /* A futex. While it is set, each thread that is asked blocks, and none runs on. */
     uint32_t unanswered; /* Whoever brings it to zero rings. */
     bool patient;        /* See ASKED AGAIN. The collector writes it, and then the poll flags. */
+
+    /* For threads that are exiting or forking, under the lock of threads/exit.c. The heap outlasts them. */
+    size_t calls;
 
     /* The collector's. */
     tl_link asked, answered;
@@ -54,6 +58,9 @@ typedef struct tl_registry {
 } tl_registry;
 
 bool tl_registry_create(tally_heap *heap);
+
+/* Frees the spares. */
+void tl_registry_trim(tally_heap *heap);
 
 /* Frees the mutators too. Their log buffers must have been flushed. */
 void tl_registry_destroy(tally_heap *heap);

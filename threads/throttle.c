@@ -125,6 +125,12 @@ void tl_throttle(tl_mutator *m) {
         tl_paused(m, waits ? NULL : "help", start);
 }
 
+void tl_throttle_arrival(tl_mutator *m) {
+    m->debt = __atomic_exchange_n(&m->heap->pace->unpaid, 0, __ATOMIC_RELAXED);
+    if (m->debt)
+        tl_throttle(m);
+}
+
 void tl_collect(tl_mutator *m) {
     tl_pace *pace = m->heap->pace;
     tl_enter_blocking(m);
