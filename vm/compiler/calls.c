@@ -104,13 +104,13 @@ static bool lower_primitive(Builder *b, Node *call, int destination) {
 }
 
 /* A call from the program to the prelude keeps its frame, so that an error there can name the program's line.
- * R7RS requires the tail call of only a few. */
+ * R7RS requires the tail call of only a few, and of the body that let-values gives to %apply-values. */
 static bool keeps_frame(const Node *call) {
     const Node *callee = call->children.items[0];
     if (!call->location.line || callee->kind != NODE_GLOBAL || !callee->global->in_library)
         return false;
     const char *name = callee->global->name;
-    return strcmp(name, "apply") && strcmp(name, "call/cc") &&
+    return strcmp(name, "apply") && strcmp(name, "%apply-values") && strcmp(name, "call/cc") &&
            strcmp(name, "call-with-current-continuation") && strcmp(name, "call-with-values");
 }
 
