@@ -67,6 +67,12 @@ PRIMITIVE("%word-take!", 1, 1) {
                                                __ATOMIC_ACQUIRE));
 }
 
+/* (%replace! record old new) changes the first field, if that is still `old`. */
+PRIMITIVE("%replace!", 3, 3) {
+    Value expected = args[1];
+    return boolean(tally_compare_exchange(t->m, args[0], slots_of(args[0]), &expected, args[2]));
+}
+
 PRIMITIVE("%wake", 2, 2) {
     syscall(SYS_futex, word_of(args[0]), FUTEX_WAKE_PRIVATE, (int)fixnum_of(args[1]), NULL, NULL, 0);
     return UNSPECIFIED;

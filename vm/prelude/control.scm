@@ -181,20 +181,36 @@
 (define scheme-report-environment %no-eval)
 (define null-environment %no-eval)
 
-;;; Promises. Those that delay-force chains come to share one state.
+;;; Promises. A state is a list of the value, a task, or another promise that stands for this one. Threads may
+;;; race to force a promise, so each slot is read once and changes only by %replace!, and the first result wins.
+;;; The modifiers are there to tell the compiler that the fields change.
 
 (define-record-type promise (%promise state) promise? (state %state %set-state!))
-(define-record-type promise-state (%promise-state done? content) #f
-  (done? %done? %set-done!) (content %content %set-content!))
 
-(define (make-promise x) (if (promise? x) x (%promise (%promise-state #t x))))
+;; The work is a thunk, and then the promise that it gave.
+(define-record-type task (%task work) %task? (work %work %set-work!))
+
+(define (make-promise x) (if (promise? x) x (%promise (list x))))
+
+(define (%representative promise)
+  (let ((state (%state promise)))
+    (if (promise? state) (%representative state) promise)))
+
+;; The promise takes over the state of the next one, and stands for it, so a chain of delay-force takes no space.
+(define (%advance! promise task)
+  (let ((work (%work task)))
+    (if (promise? work)
+        (let* ((next (%representative work)) (state (%state next)))
+          (when (and (%replace! promise task state) (%task? state))
+            (%replace! next state promise)))
+        (let ((next (work)))
+          (unless (promise? next) (%wrong 'delay-force "a promise" next))
+          (unless (eq? (%representative next) promise) (%replace! task work next))))))
 
 (define (force promise)
-  (cond ((not (promise? promise)) promise)
-        ((%done? (%state promise)) (%content (%state promise)))
-        (else (let* ((next ((%content (%state promise)))) (state (%state promise)))
-                (unless (%done? state)
-                  (%set-content! state (%content (%state next)))
-                  (%set-done! state (%done? (%state next)))
-                  (%set-state! next state))
-                (force promise)))))
+  (if (promise? promise)
+      (let ((state (%state promise)))
+        (cond ((pair? state) (car state))
+              ((promise? state) (force state))
+              (else (%advance! promise state) (force promise))))
+      promise))

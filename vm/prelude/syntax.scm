@@ -137,11 +137,11 @@
 
 (define-syntax delay-force
   (syntax-rules ()
-    ((_ promise) (%promise (%promise-state #f (lambda () promise))))))
+    ((_ promise) (%promise (%task (lambda () promise))))))
 
 (define-syntax delay
   (syntax-rules ()
-    ((_ value) (delay-force (%promise (%promise-state #t value))))))
+    ((_ value) (delay-force (%promise (list value))))))
 
 (define-syntax parameterize
   (syntax-rules ()

@@ -75,4 +75,6 @@
 (check-error (point-x (vector 1 2)))
 (check (3 3 1) (let* ((n 0) (p (delay (begin (set! n (+ n 1)) 3))) (a (force p)) (b (force p))) (list a b n)))
 (check 0 (force (let next ((n 20000)) (if (= n 0) (make-promise 0) (delay-force (next (- n 1)))))))
+(check ("delay-force: expected a promise, but got" 5) (force (delay-force 5)))
+(check 2 (letrec ((n 0) (p (delay-force (begin (set! n (+ n 1)) (if (= n 1) p (delay n)))))) (force p)))
 (finish)
