@@ -1,4 +1,7 @@
 ;;; SRFI 18, on the atomic words of library/threads.c.
+;;;
+;;; NO POLL. A thread can be terminated where it calls a Scheme procedure, turns a loop or waits. Primitives and
+;;; the procedures of records are no such calls. Steps that must not be parted use only those, and macros.
 
 (define %everyone 2147483647)
 
@@ -47,7 +50,7 @@
 
 (define (thread-start! thread)
   (unless (%word-take! (%started thread)) (error "thread-start!: the thread has been started already:" thread))
-  (%spawn (lambda ()
+  (%spawn (lambda ()                    ; NO POLL since the word was taken, nor before the register is set.
             (%thread thread)
             (%dynamic (%thread-dynamic thread))
             (let ((thunk (%thunk thread)))
@@ -56,11 +59,13 @@
           (%stop thread))
   thread)
 
-(define (%finish! thread result failure)
-  (%set-result! thread result)
-  (%set-failure! thread failure)
-  (%word-swap! (%ended thread) 1)
-  (%wake (%ended thread) %everyone))
+(define-syntax %finish!
+  (syntax-rules ()
+    ((_ thread result failure)
+     (begin (%set-result! thread result)
+            (%set-failure! thread failure)
+            (%word-swap! (%ended thread) 1)
+            (%wake (%ended thread) %everyone)))))
 
 (define (%end-thread result failure)
   (%set-register! 5 #f)                 ; It is too late to be terminated.
@@ -79,9 +84,10 @@
       (and (%wait (%ended thread) 0 deadline) (%await thread deadline))))
 
 (define (thread-terminate! thread)
-  (cond ((eq? thread (current-thread)) (%on-terminate))
-        ((%word-take! (%started thread)) (%finish! thread #f (%terminated-thread)))
-        (else (%word-swap! (%stop thread) 1) (%await thread #f))))
+  (let ((failure (%terminated-thread)))
+    (cond ((eq? thread (current-thread)) (%on-terminate))
+          ((%word-take! (%started thread)) (%finish! thread #f failure)) ; NO POLL
+          (else (%word-swap! (%stop thread) 1) (%await thread #f)))))
 
 (define (thread-join! thread . options)
   (cond ((%await thread (%deadline (%optional options #f)))
@@ -108,21 +114,23 @@
   (or (= (%word-swap! word 2) 0)
       (and (%wait word 2 deadline) (%contend word deadline))))
 
-(define (mutex-lock! mutex . options)
-  (and (or (%word-take! (%lock-word mutex)) (%contend (%lock-word mutex) (%deadline (%optional options #f))))
-       (let ((previous (%owner mutex))
-             (owner (if (and (pair? options) (pair? (cdr options))) (cadr options) (current-thread))))
-         (cond ((not owner) (%set-owner! mutex 'not-owned))
-               ((eq? owner (%thread))
-                (%set-owner! mutex owner)
-                (unless (memq mutex (%mutexes)) (%mutexes (cons mutex (%mutexes)))))
-               ((= (%word (%ended owner)) 1) (%release! mutex 'abandoned))
-               (else (%set-owner! mutex owner)))
-         (or (not (eq? previous 'abandoned)) (raise-continuable (%abandoned-mutex))))))
+(define-syntax %release!
+  (syntax-rules ()
+    ((_ mutex state)
+     (begin (%set-owner! mutex state)
+            (when (= (%word-swap! (%lock-word mutex) 0) 2) (%wake (%lock-word mutex) 1))))))
 
-(define (%release! mutex state)
-  (%set-owner! mutex state)
-  (when (= (%word-swap! (%lock-word mutex) 0) 2) (%wake (%lock-word mutex) 1)))
+(define (mutex-lock! mutex . options)
+  (let ((owner (if (and (pair? options) (pair? (cdr options))) (cadr options) (current-thread))))
+    (and (or (%word-take! (%lock-word mutex)) (%contend (%lock-word mutex) (%deadline (%optional options #f))))
+         (let ((previous (%owner mutex))) ; NO POLL until the owner is recorded.
+           (cond ((not owner) (%set-owner! mutex 'not-owned))
+                 ((eq? owner (%thread))
+                  (%set-owner! mutex owner)
+                  (unless (memq mutex (%mutexes)) (%mutexes (cons mutex (%mutexes)))))
+                 ((= (%word (%ended owner)) 1) (%release! mutex 'abandoned))
+                 (else (%set-owner! mutex owner)))
+           (or (not (eq? previous 'abandoned)) (raise-continuable (%abandoned-mutex)))))))
 
 (define (%without mutex mutexes)
   (cond ((null? mutexes) mutexes)
@@ -132,7 +140,7 @@
 (define (mutex-unlock! mutex . options)
   (let* ((word (and (pair? options) (%signals (car options)))) (signals (and word (%word word))))
     (%mutexes (%without mutex (%mutexes)))
-    (%release! mutex 'not-abandoned)
+    (%release! mutex 'not-abandoned)    ; NO POLL since it left the list.
     (or (not word) (%wait word signals (%deadline (%optional (cdr options) #f))))))
 
 ;;; Condition variables. The word counts signals, so a waiter cannot miss one that follows its unlock.
