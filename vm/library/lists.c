@@ -45,10 +45,25 @@ PRIMITIVE("append", 0, MANY) {
     return result;
 }
 
+enum { LONG_LIST = 1 << 22 }; /* Long enough to be worth a poll, or a check for a cycle. */
+
+static void poll_holding(Thread *t, Value value) {
+    tally_frame frame;
+    tally_roots_push(t->m, &frame, &value, 1);
+    thread_poll(t);
+    tally_roots_pop(t->m, &frame);
+}
+
+/* A circular list has every index, so the walk may be endless. */
 static Value tail_of(Thread *t, Value list, Value index, bool needs_element) {
     int64_t left = integer_arg(t, index);
-    for (; left > 0 && is_pair(list); left--)
-        list = cdr(list);
+    for (;;) {
+        for (int64_t pause = left > LONG_LIST ? left - LONG_LIST : 0; left > pause && is_pair(list); left--)
+            list = cdr(list);
+        if (left <= 0 || !is_pair(list))
+            break;
+        poll_holding(t, list);
+    }
     if (left || (needs_element && !is_pair(list)))
         fail(t, index, "%s: index out of range:", t->primitive);
     return list;
@@ -65,17 +80,18 @@ PRIMITIVE("list-ref", 2, 2) {
 typedef enum Sameness { SAME_EQ, SAME_EQV, SAME_EQUAL } Sameness;
 
 INLINE Value search(Thread *t, Value key, Value list, Sameness sameness, bool in_cars) {
-    enum { LONG_LIST = 1 << 22 }; /* Long enough to be worth a check for a cycle. */
     Value rest = list;
-    for (size_t steps = 0; is_pair(rest); rest = cdr(rest)) {
+    for (int64_t until_check = LONG_LIST; is_pair(rest); rest = cdr(rest)) {
         Value element = car(rest);
         expect(t, !in_cars || is_pair(element), "a list of pairs", list);
         Value found = in_cars ? car(element) : element;
         if (found == key || (sameness != SAME_EQ && is_reference(key) &&
                              (sameness == SAME_EQV ? is_eqv(key, found) : is_equal(t, key, found))))
             return in_cars ? element : rest;
-        if (++steps == LONG_LIST)
-            list_arg(t, list);
+        if (!--until_check) { /* From here, since a race may have cut this part off from the head. */
+            until_check = list_length(rest);
+            expect(t, until_check > 0, "a proper list", list);
+        }
     }
     expect(t, rest == NIL, "a proper list", list);
     return FALSE;
