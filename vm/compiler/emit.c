@@ -92,7 +92,8 @@ static void emit_block(Emitter *e, Block *block, const Block *next) {
             put(e, OP_MOVE_TWO, both, NULL);
             i++;
         } else if (ir->op != OP_PARAMETER) {
-            put(e, ir->op, encode(e, block, ir), NULL);
+            bool is_slow = ir->op == OP_PRIMITIVE && !((const Primitive *)ir->k)->is_quick;
+            put(e, is_slow ? OP_SLOW_PRIMITIVE : ir->op, encode(e, block, ir), NULL);
         }
     }
     emit_exit(e, block, next);

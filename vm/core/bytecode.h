@@ -61,6 +61,7 @@ enum {
     X(REMAINDER, ARITHMETIC)                                                                                 \
     X(MODULO, ARITHMETIC)                                                                                    \
     X(PRIMITIVE, SAFEPOINT)                                                                                  \
+    X(SLOW_PRIMITIVE, SAFEPOINT) /* Only the bytecode has it. */                                             \
     X(CALL, SAFEPOINT)                                                                                       \
     X(CALL_KNOWN, SAFEPOINT)                                                                                 \
     X(TAIL_CALL, 0)                                                                                          \

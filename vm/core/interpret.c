@@ -113,6 +113,9 @@ INLINE bool are_small(Value a, Value b) {
 #define ENTER() do { \
     if (UNLIKELY(--fuel < 0 || fp > t->stack_limit)) goto interrupt; \
     pc = code->entry; DISPATCH(); } while (0)
+/* Fuel is no measure of a primitive that may take long. So that is a safepoint, and hastens the next poll if
+ * a thread has been asked to stop. It must not stop the thread itself: see NO POLL in prelude/threads.scm. */
+#define BEFORE_PRIMITIVE() do { tally_poll(m); if (UNLIKELY(thread_is_alerted(t))) fuel = 0; } while (0)
 #define CALL() do { \
     if (UNLIKELY(!has_tag(fp[0], KIND_CLOSURE))) goto call_slowly; \
     code = ((Closure *)fp[0])->code; \
@@ -201,6 +204,9 @@ op_UNDERFLOW : {
     fp = t->fp;
     GIVE(result);
 }
+op_SLOW_PRIMITIVE:
+    SAVE();
+    BEFORE_PRIMITIVE();
 op_PRIMITIVE : {
     const Primitive *primitive = K;
     const uint16_t *from = pc->site->slots + pc->site->live;
@@ -213,6 +219,7 @@ op_PRIMITIVE : {
 }
 call_slowly : {
     SAVE_CALL(count);
+    BEFORE_PRIMITIVE();
     Value result = call_other(t);
     count = t->row_count - 1;
     t->row_count = 0;

@@ -14,6 +14,7 @@ typedef struct Primitive {
     Value (*run)(Thread *t, Value *args, size_t count);
     size_t least, most;
     bool calls_again;
+    bool is_quick; /* Its time does not grow with the size of an argument. */
     struct Primitive *next;
 } Primitive;
 
@@ -26,18 +27,19 @@ extern const char *const features[];
 #define JOIN(a, b) a##b
 #define NUMBERED(prefix, n) JOIN(prefix, n)
 #define UNUSED __attribute__((unused))
-#define DEFINE_PRIMITIVE(n, name, least, most, calls_again)                                                  \
+#define DEFINE_PRIMITIVE(n, name, least, most, calls_again, is_quick)                                        \
     static Value NUMBERED(run_, n)(Thread * t, Value * args, size_t count);                                  \
     __attribute__((constructor)) static void NUMBERED(register_, n)(void) {                                  \
-        static Primitive primitive = {name, NUMBERED(run_, n), least, most, calls_again, NULL};              \
+        static Primitive primitive = {name, NUMBERED(run_, n), least, most, calls_again, is_quick, NULL};    \
         primitive.next = primitives;                                                                         \
         primitives = &primitive;                                                                             \
     }                                                                                                        \
     static Value NUMBERED(run_, n)(Thread * t UNUSED, Value * args UNUSED, size_t count UNUSED)
 
 /* Each is followed by a body, which sees `t`, `args` and `count`. */
-#define PRIMITIVE(name, least, most) DEFINE_PRIMITIVE(__COUNTER__, name, least, most, false)
-#define CONTROL(name, least, most) DEFINE_PRIMITIVE(__COUNTER__, name, least, most, true)
+#define PRIMITIVE(name, least, most) DEFINE_PRIMITIVE(__COUNTER__, name, least, most, false, false)
+#define QUICK(name, least, most) DEFINE_PRIMITIVE(__COUNTER__, name, least, most, false, true)
+#define CONTROL(name, least, most) DEFINE_PRIMITIVE(__COUNTER__, name, least, most, true, false)
 
 /* Checks of arguments. Each returns its argument, in the form that C wants, or raises an error. */
 INLINE void expect(Thread *t, bool ok, const char *expected, Value found) {

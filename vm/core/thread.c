@@ -138,7 +138,12 @@ bool thread_must_stop(Thread *t) {
     return is_stopping(t->vm) || (stop != FALSE && __atomic_load_n(&stop->value, __ATOMIC_RELAXED));
 }
 
+void vm_alert(Vm *vm) {
+    __atomic_fetch_add(&vm->alerts, 1, __ATOMIC_RELEASE); /* Pairs with the acquire in thread_poll. */
+}
+
 void thread_poll(Thread *t) {
+    t->alerts_seen = __atomic_load_n(&t->vm->alerts, __ATOMIC_ACQUIRE); /* Pairs with vm_alert. */
     tally_poll(t->m);
     t->short_of_memory = false;
     reserve_renew(t->vm, t->m);
@@ -180,6 +185,7 @@ void vm_stop(Vm *vm, int status) {
     if (!vm->stopping)
         vm->status = status;
     __atomic_store_n(&vm->stopping, true, __ATOMIC_RELAXED);
+    vm_alert(vm);
     pthread_cond_broadcast(&vm->changed);
     pthread_mutex_unlock(&vm->lock);
 }

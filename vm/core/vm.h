@@ -45,6 +45,8 @@ typedef struct Vm {
     bool wants_reserve;    /* Atomic. */
     tally_handle *reserve; /* Or NULL. Any thread may exchange it atomically. See reserve.c. */
 
+    unsigned alerts; /* Atomic. Counts the times that any thread has been asked to stop. */
+
     pthread_mutex_t symbols_lock;
     Table symbols;
 
@@ -87,6 +89,8 @@ typedef struct Thread {
     size_t row_count;
     const Instruction *call; /* That call, which is not `pc` if it is a tail call. */
     const char *primitive;   /* The name of the primitive that is running. */
+
+    unsigned alerts_seen; /* vm->alerts at the last poll. */
 
     Value *stack, *stack_limit;
     size_t stack_words;
@@ -179,6 +183,11 @@ int thread_start(Vm *vm, ThreadBody *body, void *data);
 void thread_run(Thread *t, Value thunk);
 /* Whether the thread has been terminated, or the program is ending. It may be called while blocked. */
 bool thread_must_stop(Thread *t);
+/* Call it after asking a thread to stop. Each thread that is running primitives then polls soon. */
+void vm_alert(Vm *vm);
+INLINE bool thread_is_alerted(const Thread *t) {
+    return __atomic_load_n(&t->vm->alerts, __ATOMIC_RELAXED) != t->alerts_seen;
+}
 /* A safepoint. Does not return if the thread must stop. */
 void thread_poll(Thread *t);
 /* A safepoint. Takes a lock that may be held for long. A thread holds at most one. */

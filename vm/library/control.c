@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-PRIMITIVE("procedure?", 1, 1) {
+QUICK("procedure?", 1, 1) {
     return boolean(has_tag(args[0], KIND_CLOSURE) || has_tag(args[0], KIND_PRIMITIVE));
 }
 
@@ -18,7 +18,7 @@ CONTROL("apply", 2, MANY) {
     return CALL_AGAIN;
 }
 
-PRIMITIVE("values", 0, MANY) {
+QUICK("values", 0, MANY) {
     return count == 1 ? args[0] : object_of(t, KIND_VALUES, args, count);
 }
 
@@ -52,11 +52,11 @@ CONTROL("%return-to", 2, 2) {
     return args[1];
 }
 
-PRIMITIVE("%register", 1, 1) {
+QUICK("%register", 1, 1) {
     return t->registers[fixnum_of(args[0])];
 }
 
-PRIMITIVE("%set-register!", 2, 2) {
+QUICK("%set-register!", 2, 2) {
     t->registers[fixnum_of(args[0])] = args[1];
     return UNSPECIFIED;
 }

@@ -19,21 +19,21 @@ static Value fold(Thread *t, Op op, Value identity, const Value *args, size_t co
     return result;
 }
 
-PRIMITIVE("+", 0, MANY) {
+QUICK("+", 0, MANY) {
     if (count == 1 && is_flonum(args[0])) /* To add 0 would lose the sign of -0.0. */
         return args[0];
     return fold(t, OP_ADD, fixnum(0), args, count);
 }
 
-PRIMITIVE("*", 0, MANY) {
+QUICK("*", 0, MANY) {
     return fold(t, OP_MULTIPLY, fixnum(1), args, count);
 }
 
-PRIMITIVE("/", 1, MANY) {
+QUICK("/", 1, MANY) {
     return fold(t, OP_DIVIDE, fixnum(1), args, count);
 }
 
-PRIMITIVE("-", 1, MANY) {
+QUICK("-", 1, MANY) {
     if (count == 1 && is_flonum(args[0]))
         return flonum(t, -flonum_of(args[0]));
     return fold(t, OP_SUBTRACT, fixnum(0), args, count);
@@ -41,7 +41,7 @@ PRIMITIVE("-", 1, MANY) {
 
 // NOLINTBEGIN(bugprone-macro-parentheses): `relation` is an operator.
 #define COMPARISON(name, relation)                                                                           \
-    PRIMITIVE(name, 1, MANY) {                                                                               \
+    QUICK(name, 1, MANY) {                                                                                   \
         bool holds = true;                                                                                   \
         real_arg(t, args[0]);                                                                                \
         for (size_t i = 1; i < count; i++)                                                                   \
@@ -70,15 +70,15 @@ static Value extreme(Thread *t, const Value *args, size_t count, int sign) {
     return inexact && is_fixnum(best) ? flonum(t, real_arg(t, best)) : best;
 }
 
-PRIMITIVE("max", 1, MANY) {
+QUICK("max", 1, MANY) {
     return extreme(t, args, count, 1);
 }
 
-PRIMITIVE("min", 1, MANY) {
+QUICK("min", 1, MANY) {
     return extreme(t, args, count, -1);
 }
 
-PRIMITIVE("abs", 1, 1) {
+QUICK("abs", 1, 1) {
     double x = real_arg(t, args[0]);
     return !signbit(x)          ? args[0]
            : is_flonum(args[0]) ? flonum(t, -x)
@@ -90,40 +90,40 @@ static bool is_odd(Thread *t, Value v) {
     return is_fixnum(v) ? fixnum_of(v) & 1 : fmod(flonum_of(v), 2) != 0;
 }
 
-PRIMITIVE("odd?", 1, 1) {
+QUICK("odd?", 1, 1) {
     return boolean(is_odd(t, args[0]));
 }
 
-PRIMITIVE("even?", 1, 1) {
+QUICK("even?", 1, 1) {
     return boolean(!is_odd(t, args[0]));
 }
 
-PRIMITIVE("integer?", 1, 1) {
+QUICK("integer?", 1, 1) {
     return boolean(is_integer(args[0]));
 }
 
-PRIMITIVE("exact-integer?", 1, 1) {
+QUICK("exact-integer?", 1, 1) {
     return boolean(is_fixnum(args[0]));
 }
 
-PRIMITIVE("exact?", 1, 1) {
+QUICK("exact?", 1, 1) {
     real_arg(t, args[0]);
     return boolean(is_fixnum(args[0]));
 }
 
-PRIMITIVE("nan?", 1, 1) {
+QUICK("nan?", 1, 1) {
     return boolean(isnan(real_arg(t, args[0])));
 }
 
-PRIMITIVE("finite?", 1, 1) {
+QUICK("finite?", 1, 1) {
     return boolean(isfinite(real_arg(t, args[0])));
 }
 
-PRIMITIVE("exact", 1, 1) {
+QUICK("exact", 1, 1) {
     return is_fixnum(args[0]) ? args[0] : exact_of(t, real_arg(t, args[0]));
 }
 
-PRIMITIVE("inexact", 1, 1) {
+QUICK("inexact", 1, 1) {
     return is_flonum(args[0]) ? args[0] : flonum(t, real_arg(t, args[0]));
 }
 
@@ -135,11 +135,11 @@ static Value real_result(Thread *t, Value argument, double result) {
 }
 
 #define ROUNDING(name, function)                                                                             \
-    PRIMITIVE(name, 1, 1) {                                                                                  \
+    QUICK(name, 1, 1) {                                                                                      \
         return is_fixnum(args[0]) ? args[0] : flonum(t, function(real_arg(t, args[0])));                     \
     }
 #define REAL_FUNCTION(function)                                                                              \
-    PRIMITIVE(#function, 1, 1) {                                                                             \
+    QUICK(#function, 1, 1) {                                                                                 \
         return real_result(t, args[0], function(real_arg(t, args[0])));                                      \
     }
 
@@ -156,24 +156,24 @@ REAL_FUNCTION(asin)
 REAL_FUNCTION(acos)
 // clang-format on
 
-PRIMITIVE("log", 1, 2) {
+QUICK("log", 1, 2) {
     double x = log(real_arg(t, args[0]));
     return real_result(t, args[0], count == 1 ? x : x / log(real_arg(t, args[1])));
 }
 
-PRIMITIVE("atan", 1, 2) {
+QUICK("atan", 1, 2) {
     double y = real_arg(t, args[0]);
     return flonum(t, count == 1 ? atan(y) : atan2(y, real_arg(t, args[1])));
 }
 
-PRIMITIVE("sqrt", 1, 1) {
+QUICK("sqrt", 1, 1) {
     double root = sqrt(real_arg(t, args[0]));
     if (is_fixnum(args[0]) && !isnan(root) && llround(root) * llround(root) == fixnum_of(args[0]))
         return fixnum(llround(root));
     return real_result(t, args[0], root);
 }
 
-PRIMITIVE("expt", 2, 2) {
+QUICK("expt", 2, 2) {
     Value base = args[0], result = fixnum(1);
     if (!is_fixnum(base) || !is_fixnum(args[1]) || (fixnum_of(args[1]) < 0 && fabs(real_arg(t, base)) > 1))
         return real_result(t, base, pow(real_arg(t, base), real_arg(t, args[1])));
@@ -192,7 +192,7 @@ static int radix_arg(Thread *t, const Value *args, size_t count) {
     return (int)radix;
 }
 
-PRIMITIVE("number->string", 1, 2) {
+QUICK("number->string", 1, 2) {
     int radix = radix_arg(t, args, count);
     real_arg(t, args[0]);
     expect(t, radix == 10 || is_fixnum(args[0]), "an exact integer for that radix", args[0]);

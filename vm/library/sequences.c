@@ -142,6 +142,6 @@ PRIMITIVE("string->list", 1, 3) {
     return to_list(t, KIND_STRING, args, count);
 }
 
-PRIMITIVE("bytevector-length", 1, 1) {
+QUICK("bytevector-length", 1, 1) {
     return fixnum((int64_t)length_of(object_arg(t, args[0], KIND_BYTEVECTOR)));
 }

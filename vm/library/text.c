@@ -73,11 +73,11 @@ static Value convert_string(Thread *t, Value string, CaseFn *convert) {
     }
 // NOLINTEND(bugprone-macro-parentheses)
 #define CHAR_CLASS(name, test)                                                                               \
-    PRIMITIVE(name, 1, 1) {                                                                                  \
+    QUICK(name, 1, 1) {                                                                                      \
         return boolean(test(char_arg(t, args[0])));                                                          \
     }
 #define CASE_CONVERSION(convert)                                                                             \
-    PRIMITIVE("char-" #convert, 1, 1) {                                                                      \
+    QUICK("char-" #convert, 1, 1) {                                                                          \
         return character(convert(char_arg(t, args[0])));                                                     \
     }                                                                                                        \
     PRIMITIVE("string-" #convert, 1, 1) {                                                                    \
@@ -106,21 +106,21 @@ CASE_CONVERSION(downcase)
 CASE_CONVERSION(foldcase)
 // clang-format on
 
-PRIMITIVE("digit-value", 1, 1) {
+QUICK("digit-value", 1, 1) {
     int value = digit_value(char_arg(t, args[0]));
     return value < 0 ? FALSE : fixnum(value);
 }
 
-PRIMITIVE("char->integer", 1, 1) {
+QUICK("char->integer", 1, 1) {
     return fixnum(char_arg(t, args[0]));
 }
 
-PRIMITIVE("integer->char", 1, 1) {
+QUICK("integer->char", 1, 1) {
     expect(t, is_scalar_value(integer_arg(t, args[0])), "a Unicode scalar value", args[0]);
     return character((uint32_t)fixnum_of(args[0]));
 }
 
-PRIMITIVE("string-set!", 3, 3) {
+QUICK("string-set!", 3, 3) {
     size_t index = index_arg(t, args[1], length_of(object_arg(t, args[0], KIND_STRING)));
     chars_of(args[0])[index] = char_arg(t, args[2]);
     return UNSPECIFIED;

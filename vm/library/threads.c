@@ -31,13 +31,18 @@ PRIMITIVE("%spawn", 2, 2) {
     return UNSPECIFIED;
 }
 
+QUICK("%alert", 0, 0) {
+    vm_alert(t->vm);
+    return UNSPECIFIED;
+}
+
 PRIMITIVE("thread-yield!", 0, 0) {
     thread_poll(t);
     sched_yield();
     return UNSPECIFIED;
 }
 
-PRIMITIVE("%make-word", 0, 0) {
+QUICK("%make-word", 0, 0) {
     Word *word = allocate(t, MORTAL, KIND_WORD, sizeof *word);
     word->header.tag = KIND_WORD;
     return word;
@@ -48,27 +53,27 @@ static uint32_t *word_of(Value word) {
 }
 
 /* Each change releases, and each read acquires, so a word orders all that its users did before. */
-PRIMITIVE("%word", 1, 1) {
+QUICK("%word", 1, 1) {
     return fixnum(__atomic_load_n(word_of(args[0]), __ATOMIC_ACQUIRE));
 }
 
-PRIMITIVE("%word-swap!", 2, 2) {
+QUICK("%word-swap!", 2, 2) {
     return fixnum(__atomic_exchange_n(word_of(args[0]), (uint32_t)fixnum_of(args[1]), __ATOMIC_ACQ_REL));
 }
 
-PRIMITIVE("%word-add!", 2, 2) {
+QUICK("%word-add!", 2, 2) {
     return fixnum(__atomic_fetch_add(word_of(args[0]), (uint32_t)fixnum_of(args[1]), __ATOMIC_ACQ_REL));
 }
 
 /* Changes it from 0 to 1, if it can. */
-PRIMITIVE("%word-take!", 1, 1) {
+QUICK("%word-take!", 1, 1) {
     uint32_t expected = 0;
     return boolean(__atomic_compare_exchange_n(word_of(args[0]), &expected, 1, false, __ATOMIC_ACQ_REL,
                                                __ATOMIC_ACQUIRE));
 }
 
 /* (%replace! record old new) changes the first field, if that is still `old`. */
-PRIMITIVE("%replace!", 3, 3) {
+QUICK("%replace!", 3, 3) {
     Value expected = args[1];
     return boolean(tally_compare_exchange(t->m, args[0], slots_of(args[0]), &expected, args[2]));
 }

@@ -87,7 +87,7 @@
   (let ((failure (%terminated-thread)))
     (cond ((eq? thread (current-thread)) (%on-terminate))
           ((%word-take! (%started thread)) (%finish! thread #f failure)) ; NO POLL
-          (else (%word-swap! (%stop thread) 1) (%await thread #f)))))
+          (else (%word-swap! (%stop thread) 1) (%alert) (%await thread #f)))))
 
 (define (thread-join! thread . options)
   (cond ((%await thread (%deadline (%optional options #f)))
