@@ -14,42 +14,41 @@ static void expand_item(Compiler *c, Item *item, Scope *scope) {
         named(item->node, name_of(item->name));
 }
 
-/* Expands the items that the top level has so far. The prelude's wait until they are wanted. */
-static void flush_top_level(Compiler *c, Body *body) {
-    Location location = c->t->location;
-    for (; body->expanded < body->items.count; body->expanded++) {
-        Item *item = &body->items.items[body->expanded];
-        Global *global = item->name ? bind_global(c, item->name, body->scope) : NULL;
-        if (global && global->in_library && !item->node)
-            global->source = item->source;
-        else
-            expand_item(c, item, body->scope);
-        if (global) {
-            global->definitions++;
-            global->value = item->node;
-            item->node = make_node(c, NODE_DEFINE, item->node, NULL);
-            item->node->global = global;
-        }
+/* The prelude's definitions wait until they are wanted. */
+static void expand_top_level_item(Compiler *c, Item *item, Scope *scope) {
+    Global *global = item->global;
+    if (global && global->in_library && !item->node)
+        global->source = item->source;
+    else
+        expand_item(c, item, scope);
+    if (global) {
+        global->definitions++;
+        global->value = item->node;
+        item->node = make_node(c, NODE_DEFINE, item->node, NULL);
+        item->node->global = global;
     }
-    c->t->location = location;
 }
 
-/* The top level may redefine a keyword. The forms before that must see its old meaning. */
-static void prepare_to_define(Compiler *c, Body *body, Value name, bool as_keyword) {
-    const Binding *old = body->scope == &c->program ? lookup(c, name, body->scope) : NULL;
-    if (old && (as_keyword || (old->macro && table_get(&c->bindings, name, body->scope))))
-        flush_top_level(c, body);
+/* The top level may redefine a keyword, or make one of a variable. The forms before see the old meaning. */
+static void keep_old_meaning(Compiler *c, const Body *body, Value name, Binding *old) {
+    if (body->scope != &c->program || !old)
+        return;
+    Binding *binding = table_get(&c->bindings, name, body->scope);
+    binding->replaced = old;
+    binding->first_item = body->items.count;
 }
 
 void declare(Compiler *c, Body *body, Value name, Value source, Node *node) {
+    Binding *old = name ? table_get(&c->bindings, name, body->scope) : NULL;
+    Global *global = NULL;
     if (name && is_top_level(c, body)) {
-        prepare_to_define(c, body, name, false);
-        bind_global(c, name, body->scope);
+        global = bind_global(c, name, body->scope);
+        if (old && !old->global)
+            keep_old_meaning(c, body, name, old);
     } else if (name) {
-        const Binding *old = table_get(&c->bindings, name, body->scope);
         (old && old->variable ? old->variable : bind_variable(c, name, body->scope))->assigned = old != NULL;
     }
-    APPEND(&c->arena, body->items, ((Item){name, source, c->t->location, node}));
+    APPEND(&c->arena, body->items, ((Item){name, source, c->t->location, node, global}));
 }
 
 static void declare_form(Compiler *c, Value form, Body *body) {
@@ -91,9 +90,10 @@ static void declare_define(Compiler *c, Value form, Body *body) {
 
 static void declare_syntax(Compiler *c, Value form, Body *body) {
     check_form(c, form, 3, 3);
-    prepare_to_define(c, body, element(form, 1), true);
-    bind_name(c, element(form, 1), body->scope,
-              (Binding){.macro = make_macro(c, element(form, 2), body->scope)});
+    Value name = element(form, 1);
+    Binding *old = lookup(c, name, body->scope);
+    bind_name(c, name, body->scope, (Binding){.macro = make_macro(c, element(form, 2), body->scope)});
+    keep_old_meaning(c, body, name, old);
 }
 
 /* The forms that begin, cond-expand or include splices in. */
@@ -225,8 +225,12 @@ Node *expand_body(Compiler *c, Value forms, Scope *outer) {
 
 Node *expand_top_level(Compiler *c, Value forms, Scope *scope) {
     Body body = {.scope = scope};
+    c->top_level_item = INT32_MAX;
     declare_all(c, forms, &body);
-    flush_top_level(c, &body);
+    Location location = c->t->location;
+    for (c->top_level_item = 0; c->top_level_item < body.items.count; c->top_level_item++)
+        expand_top_level_item(c, &body.items.items[c->top_level_item], scope);
+    c->t->location = location;
     Node *sequence = make_node(c, NODE_SEQUENCE, NULL, NULL);
     for (int i = 0; i < body.items.count; i++)
         add_child(c, sequence, body.items.items[i].node);

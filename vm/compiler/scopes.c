@@ -86,6 +86,8 @@ Global *bind_global(Compiler *c, Value identifier, Scope *scope) {
 Binding *lookup(Compiler *c, Value identifier, Scope *scope) {
     for (; scope; scope = scope->outer) {
         Binding *binding = table_get(&c->bindings, identifier, scope);
+        while (binding && c->top_level_item < binding->first_item)
+            binding = binding->replaced;
         if (binding)
             return binding;
         if (scope == &c->program && has_tag(identifier, KIND_SYMBOL) && bytes_of(identifier)[0] == '%')

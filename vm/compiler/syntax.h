@@ -21,25 +21,28 @@ typedef struct Macro {
 typedef struct Item {
     Value name, source;
     Location location;
-    Node *node; /* The expansion of `source`, or what stands in for it. */
+    Node *node;     /* The expansion of `source`, or what stands in for it. */
+    Global *global; /* What it defines, at the top level. */
 } Item;
 
 typedef struct Body {
     Scope *scope;
     LIST(Item) items;
-    int expanded; /* How many items of the top level are done. */
 } Body;
 
 typedef Node *ExpandFn(Compiler *c, Value form, Scope *scope);
 typedef void DeclareFn(Compiler *c, Value form, Body *body);
 
-/* One field is set, but that a form such as `begin` has both of the last two. */
 typedef struct Binding {
+    /* One of these is set, but that a form such as `begin` has both of the last two. */
     Variable *variable;
     Global *global;
     Macro *macro;
     ExpandFn *expand;
     DeclareFn *declare;
+
+    struct Binding *replaced; /* What the name means in the top level's items before `first_item`. */
+    int first_item;
 } Binding;
 
 /* ---- scopes.c ---- */

@@ -106,6 +106,7 @@ typedef struct Compiler {
     LIST(Global *) library_globals;
     LIST(Global *) wanted; /* Those whose source waits to be expanded. */
     int depth, lambda_depth;
+    int top_level_item; /* The one being expanded. It is past them all while they are being declared. */
     Value ellipsis, underscore;
 
     LIST(Lambda *) pending; /* Those that wait to be compiled. */
