@@ -115,8 +115,8 @@ static Value spliced_forms(Compiler *c, Value form, Scope *scope) {
     if (binding == lookup(c, symbol_named(c, "begin"), &c->library))
         return cdr(form);
     if (binding == lookup(c, symbol_named(c, "cond-expand"), &c->library))
-        return cond_expand_forms(c, form);
-    return included_forms(c, form);
+        return cond_expand_forms(c, form, scope);
+    return included_forms(c, form, binding == lookup(c, symbol_named(c, "include-ci"), &c->library));
 }
 
 void bind_definition_forms(Compiler *c) {

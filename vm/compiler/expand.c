@@ -224,7 +224,17 @@ static Node *refuse_library(Compiler *c, Value form UNUSED, Scope *scope UNUSED)
     fail(c->t, NULL, "define-library is not supported");
 }
 
+static Node *refuse_auxiliary(Compiler *c, Value form, Scope *scope UNUSED) {
+    bad_syntax(c, form, "a keyword is out of place:");
+}
+
 void bind_expression_forms(Compiler *c) {
+    static const char *const auxiliaries[] = {
+        "else", "=>", "...", "_", "syntax-rules", "unquote", "unquote-splicing"};
+    for (size_t i = 0; i < COUNT_OF(auxiliaries); i++) {
+        Value name = symbol_named(c, auxiliaries[i]);
+        bind_name(c, name, &c->library, (Binding){.expand = refuse_auxiliary, .auxiliary = name});
+    }
     static const struct {
         const char *name;
         ExpandFn *expand;

@@ -50,7 +50,8 @@ static bool is_library(Compiler *c, Value name) {
 /* A name that an import set provides. */
 typedef struct Import {
     Value name;
-    Binding *binding;
+    Binding *binding; /* NULL once it is excepted. */
+    Value new_name;   /* The names of one `rename` change together, so that it can swap them. */
 } Import;
 
 typedef LIST(Import) Imports;
@@ -64,11 +65,8 @@ static void add_prefix(Compiler *c, Import *import, Value prefix) {
 
 static Import *find_import(Compiler *c, const Imports *imports, Value name) {
     for (int i = 0; i < imports->count; i++)
-        if (imports->items[i].name == symbol_of(name))
+        if (imports->items[i].binding && imports->items[i].name == symbol_of(name))
             return &imports->items[i];
-    if (is_named(name, "else") || is_named(name, "=>") || is_named(name, "...") || is_named(name, "_") ||
-        is_named(name, "syntax-rules") || is_named(name, "unquote") || is_named(name, "unquote-splicing"))
-        return NEW(c, Import); /* These have no binding. */
     bad_syntax(c, name, "the library has no such name:");
 }
 
@@ -80,7 +78,7 @@ static Imports resolve_import_set(Compiler *c, Value set) {
             fail(c->t, set, "import: unknown library:");
         for (int i = 0; i < c->library_names.count; i++) {
             Value name = c->library_names.items[i];
-            APPEND(&c->arena, imports, ((Import){name, lookup(c, name, &c->library)}));
+            APPEND(&c->arena, imports, ((Import){.name = name, .binding = lookup(c, name, &c->library)}));
         }
         return imports;
     }
@@ -93,7 +91,7 @@ static Imports resolve_import_set(Compiler *c, Value set) {
             APPEND(&c->arena, imports, *find_import(c, &inner, item));
         } else if (is_named(car(set), "rename") && list_length(item) == 2 &&
                    is_identifier(element(item, 1))) {
-            find_import(c, &inner, car(item))->name = element(item, 1);
+            find_import(c, &inner, car(item))->new_name = element(item, 1);
         } else if (is_named(car(set), "prefix") && is_identifier(item)) {
             for (int i = 0; i < inner.count; i++)
                 if (inner.items[i].binding)
@@ -104,6 +102,9 @@ static Imports resolve_import_set(Compiler *c, Value set) {
             bad_syntax(c, set, "malformed import:");
         }
     }
+    for (int i = 0; i < inner.count; i++)
+        if (inner.items[i].new_name)
+            inner.items[i] = (Import){.name = inner.items[i].new_name, .binding = inner.items[i].binding};
     return is_named(car(set), "only") ? imports : inner;
 }
 
@@ -115,8 +116,10 @@ void declare_import(Compiler *c, Value form, Body *body) {
         Imports imports = resolve_import_set(c, car(sets));
         for (int i = 0; i < imports.count; i++) {
             const Import *import = &imports.items[i];
-            if (import->binding && import->binding != lookup(c, import->name, &c->library))
+            if (import->binding && import->binding != lookup(c, import->name, &c->library)) {
                 *table_at(&c->bindings, import->name, body->scope) = import->binding;
+                c->renames_auxiliaries |= import->binding->auxiliary != NULL;
+            }
         }
     }
 }
@@ -142,10 +145,10 @@ static bool has_feature(Compiler *c, Value requirement) {
     return result;
 }
 
-Value cond_expand_forms(Compiler *c, Value form) {
+Value cond_expand_forms(Compiler *c, Value form, Scope *scope) {
     for (Value clauses = cdr(form); clauses != NIL; clauses = cdr(clauses)) {
         check_form(c, car(clauses), 1, MANY);
-        if (has_feature(c, car(car(clauses))))
+        if (has_feature(c, standard_name(c, car(car(clauses)), scope)))
             return cdr(car(clauses));
     }
     return NIL;
@@ -170,7 +173,7 @@ Value read_file(Compiler *c, const char *path, bool fold_case) {
 }
 
 /* A relative path starts at the folder of the file that names it. */
-Value included_forms(Compiler *c, Value form) {
+Value included_forms(Compiler *c, Value form, bool fold_case) {
     Thread *t = c->t;
     const char *includer = t->vm->files.items[t->location.file], *slash = strrchr(includer, '/');
     ListBuilder all;
@@ -181,8 +184,7 @@ Value included_forms(Compiler *c, Value form) {
         t->work.length = 0;
         buffer_format(&t->work, "%.*s%s", slash && *name != '/' ? (int)(slash + 1 - includer) : 0, includer,
                       name);
-        for (Value forms = read_file(c, t->work.bytes, is_named(car(form), "include-ci")); forms != NIL;
-             forms = cdr(forms))
+        for (Value forms = read_file(c, t->work.bytes, fold_case); forms != NIL; forms = cdr(forms))
             list_link(t, &all, forms);
     }
     return list_end(t, &all, NIL);

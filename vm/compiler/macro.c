@@ -17,7 +17,7 @@ typedef struct Expansion {
 } Expansion;
 
 Macro *make_macro(Compiler *c, Value spec, Scope *scope) {
-    if (!is_pair(spec) || !is_named(car(spec), "syntax-rules"))
+    if (!is_pair(spec) || !is_named(standard_name(c, car(spec), scope), "syntax-rules"))
         bad_syntax(c, spec, "expected syntax-rules, but got");
     check_form(c, spec, 2, MANY);
     Macro *macro = NEW(c, Macro);
@@ -25,7 +25,7 @@ Macro *make_macro(Compiler *c, Value spec, Scope *scope) {
     if (is_identifier(element(spec, 1))) {
         check_form(c, spec, 3, MANY);
         spec = cdr(spec);
-        macro->ellipsis = symbol_of(car(spec));
+        macro->ellipsis = standard_name(c, car(spec), scope);
     }
     macro->literals = element(spec, 1);
     macro->rules = cdr(cdr(spec));
@@ -43,8 +43,12 @@ static bool is_literal(const Expansion *e, Value identifier) {
     return false;
 }
 
+static Value name_in_macro(const Expansion *e, Value v) {
+    return standard_name(e->c, v, e->macro->scope);
+}
+
 static bool starts_with_ellipsis(const Expansion *e, Value list) {
-    return is_pair(list) && symbol_of(car(list)) == e->macro->ellipsis && !is_literal(e, car(list));
+    return is_pair(list) && name_in_macro(e, car(list)) == e->macro->ellipsis && !is_literal(e, car(list));
 }
 
 static Value macro_cons(Compiler *c, Value first, Value rest) {
@@ -123,7 +127,7 @@ static bool match_repetition(Expansion *e, Value pattern, Value form, Match **ma
     collect_identifiers(e, repeated, 1, &variables);
     Match *before = *matches;
     for (int i = 0; i < variables.count; i++) {
-        Value variable = variables.items[i].identifier, symbol = symbol_of(variable);
+        Value variable = variables.items[i].identifier, symbol = name_in_macro(e, variable);
         if (!is_literal(e, variable) && symbol != e->macro->ellipsis && symbol != c->underscore)
             push(c, matches, (Match){.variable = variable, .depth = variables.items[i].depth});
     }
@@ -151,7 +155,7 @@ static bool match(Expansion *e, Value pattern, Value form, Match **matches) {
     if (is_identifier(pattern)) {
         if (is_literal(e, pattern))
             matched = match_literal(e, pattern, form);
-        else if (symbol_of(pattern) != c->underscore)
+        else if (name_in_macro(e, pattern) != c->underscore)
             push(c, matches, (Match){.variable = pattern, .form = form});
     } else if (is_pair(pattern) && starts_with_ellipsis(e, cdr(pattern))) {
         matched = match_repetition(e, pattern, form, matches);

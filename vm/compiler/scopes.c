@@ -97,6 +97,11 @@ Binding *lookup(Compiler *c, Value identifier, Scope *scope) {
     return has_tag(identifier, KIND_ALIAS) ? lookup(c, alias->name, alias->scope) : NULL;
 }
 
+Value standard_name(Compiler *c, Value v, Scope *scope) {
+    const Binding *binding = c->renames_auxiliaries && is_identifier(v) ? lookup(c, v, scope) : NULL;
+    return binding && binding->auxiliary ? binding->auxiliary : symbol_of(v);
+}
+
 Node *refer_to_global(Compiler *c, Global *global) {
     if (!global->references++ && global->source)
         APPEND(&c->arena, c->wanted, global);

@@ -41,6 +41,8 @@ typedef struct Binding {
     ExpandFn *expand;
     DeclareFn *declare;
 
+    Value auxiliary; /* The standard name of a keyword such as `else`, whose `expand` only refuses it. */
+
     struct Binding *replaced; /* What the name means in the top level's items before `first_item`. */
     int first_item;
 } Binding;
@@ -66,6 +68,8 @@ Variable *bind_variable(Compiler *c, Value identifier, Scope *scope);
 Global *bind_global(Compiler *c, Value identifier, Scope *scope);
 /* NULL if it is not bound. */
 Binding *lookup(Compiler *c, Value identifier, Scope *scope);
+/* The symbol that an identifier is, or the auxiliary keyword that an import made it stand for. */
+Value standard_name(Compiler *c, Value v, Scope *scope);
 /* Counts a reference, and asks for the prelude's definition if it is the first. */
 Node *refer_to_global(Compiler *c, Global *global);
 
@@ -100,8 +104,8 @@ Node *expand_top_level(Compiler *c, Value forms, Scope *scope);
 
 DeclareFn declare_record_type, declare_import;
 /* The forms that a cond-expand or an include stands for. */
-Value cond_expand_forms(Compiler *c, Value form);
-Value included_forms(Compiler *c, Value form);
+Value cond_expand_forms(Compiler *c, Value form, Scope *scope);
+Value included_forms(Compiler *c, Value form, bool fold_case);
 Value read_file(Compiler *c, const char *path, bool fold_case);
 
 #endif

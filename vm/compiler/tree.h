@@ -108,6 +108,7 @@ typedef struct Compiler {
     int depth, lambda_depth;
     int top_level_item; /* The one being expanded. It is past them all while they are being declared. */
     Value ellipsis, underscore;
+    bool renames_auxiliaries; /* An import has given another name to a keyword such as `else`. */
 
     LIST(Lambda *) pending; /* Those that wait to be compiled. */
     bool sets_cars, sets_cdrs, sets_vectors, has_ephemerons;

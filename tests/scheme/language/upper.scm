@@ -1,0 +1,2 @@
+;;; For include-ci.
+'FOLDED
