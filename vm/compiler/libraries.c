@@ -6,8 +6,8 @@
 
 #include <string.h>
 
-static bool is_among(const char *word, const char *const *words) {
-    while (*words && strcmp(*words, word))
+static bool is_among(const char *word, size_t length, const char *const *words) {
+    while (*words && (strlen(*words) != length || strcmp(*words, word)))
         words++;
     return *words;
 }
@@ -44,7 +44,7 @@ static bool is_library(Compiler *c, Value name) {
                                             NULL};
     c->t->text.length = 0;
     print(c->t, &c->t->text, name, STYLE_BRIEF);
-    return is_among(buffer_text(&c->t->text), libraries);
+    return is_among(buffer_text(&c->t->text), c->t->text.length, libraries);
 }
 
 /* A name that an import set provides. */
@@ -59,7 +59,8 @@ typedef LIST(Import) Imports;
 static void add_prefix(Compiler *c, Import *import, Value prefix) {
     Buffer *text = &c->t->text;
     text->length = 0;
-    buffer_format(text, "%s%s", name_of(prefix), name_of(import->name));
+    buffer_add(text, name_of(prefix), length_of(symbol_of(prefix)));
+    buffer_add(text, name_of(import->name), length_of(symbol_of(import->name)));
     import->name = intern(c->t, text->bytes, text->length);
 }
 
@@ -126,7 +127,8 @@ void declare_import(Compiler *c, Value form, Body *body) {
 
 static bool has_feature(Compiler *c, Value requirement) {
     if (is_identifier(requirement))
-        return is_named(requirement, "else") || is_among(name_of(requirement), features);
+        return is_named(requirement, "else") ||
+               is_among(name_of(requirement), length_of(symbol_of(requirement)), features);
     check_form(c, requirement, 1, MANY);
     Value keyword = car(requirement), rest = cdr(requirement);
     bool is_and = is_named(keyword, "and"), result = is_and;

@@ -10,7 +10,7 @@ Value symbol_of(Value identifier) {
 }
 
 bool is_named(Value v, const char *name) {
-    return is_identifier(v) && !strcmp(name_of(v), name);
+    return is_identifier(v) && length_of(symbol_of(v)) == strlen(name) && !strcmp(name_of(v), name);
 }
 
 Value symbol_named(Compiler *c, const char *name) {

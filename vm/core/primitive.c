@@ -1,5 +1,7 @@
 #include "core/primitive.h"
 
+#include <string.h>
+
 Primitive *primitives;
 
 Value object_arg(Thread *t, Value v, Kind kind) {
@@ -37,8 +39,19 @@ const char *encode_range(Thread *t, Value string, Range range) {
     return buffer_text(&t->text);
 }
 
-const char *text_arg(Thread *t, Value v) {
+const char *encode_arg(Thread *t, Value v) {
     return encode_range(t, v, (Range){0, length_of(object_arg(t, v, KIND_STRING))});
+}
+
+const char *text_or_null(Thread *t, Value v) {
+    const char *text = encode_arg(t, v);
+    return strlen(text) == t->text.length ? text : NULL;
+}
+
+const char *text_arg(Thread *t, Value v) {
+    const char *text = text_or_null(t, v);
+    expect(t, text, "a string with no NUL", v);
+    return text;
 }
 
 Range range_args(Thread *t, const Value *args, size_t count, size_t at, Kind kind, size_t bounds) {

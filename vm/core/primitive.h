@@ -70,7 +70,11 @@ Value object_arg(Thread *t, Value v, Kind kind);
 size_t list_arg(Thread *t, Value v); /* Gives its length. */
 size_t size_arg(Thread *t, Value v);
 size_t index_arg(Thread *t, Value v, size_t limit);
-/* A string as UTF-8, in t->text. */
+/* A string as UTF-8, in t->text. It may have NULs in it. */
+const char *encode_arg(Thread *t, Value v);
+/* The same as a C string, or NULL if a NUL would cut it short. */
+const char *text_or_null(Thread *t, Value v);
+/* The same, but a NUL is an error. */
 const char *text_arg(Thread *t, Value v);
 
 typedef struct Range {

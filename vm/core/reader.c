@@ -68,6 +68,8 @@ static const char *read_word(Reader *r, int32_t first) {
     Buffer *text = &r->t->text;
     text->length = 0;
     for (int32_t c = first;; c = next(r)) {
+        if (!c)
+            bad(r, r->port->line, "a NUL is outside a string", "");
         buffer_add_char(text, r->port->fold_case ? (uint32_t)towlower((wint_t)c) : (uint32_t)c);
         if (is_delimiter(peek(r)))
             return buffer_text(text);

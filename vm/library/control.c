@@ -76,8 +76,10 @@ PRIMITIVE("%error-slot", 2, 2) {
 
 /* (%report location label message irritants) */
 PRIMITIVE("%report", 4, 4) {
-    t->text.length = 0;
-    print(t, &t->text, args[2], has_tag(args[2], KIND_STRING) ? STYLE_DISPLAY : STYLE_BRIEF);
+    if (!has_tag(args[2], KIND_STRING) || !text_or_null(t, args[2])) {
+        t->text.length = 0;
+        print(t, &t->text, args[2], STYLE_BRIEF);
+    }
     report(t, unpack_location(args[0]), bytes_of(args[1]), buffer_text(&t->text), args[3]);
     return UNSPECIFIED;
 }

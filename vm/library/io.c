@@ -70,7 +70,7 @@ static Value open_memory(Thread *t, unsigned flags, const char *bytes, size_t co
 }
 
 PRIMITIVE("open-input-string", 1, 1) {
-    const char *text = text_arg(t, args[0]);
+    const char *text = encode_arg(t, args[0]);
     return open_memory(t, TEXT_IN, text, t->text.length);
 }
 
@@ -87,20 +87,29 @@ PRIMITIVE("open-output-bytevector", 0, 0) {
     return open_memory(t, BYTES_OUT, NULL, 0);
 }
 
+static const char *path_arg(Thread *t, Value v) {
+    const char *path = text_or_null(t, v);
+    if (!path) {
+        t->category = CATEGORY_FILE;
+        fail_type(t, t->primitive, "a file name with no NUL", v);
+    }
+    return path;
+}
+
 PRIMITIVE("open-input-file", 1, 1) {
-    return port_open(t, text_arg(t, args[0]), TEXT_IN);
+    return port_open(t, path_arg(t, args[0]), TEXT_IN);
 }
 
 PRIMITIVE("open-binary-input-file", 1, 1) {
-    return port_open(t, text_arg(t, args[0]), BYTES_IN);
+    return port_open(t, path_arg(t, args[0]), BYTES_IN);
 }
 
 PRIMITIVE("open-output-file", 1, 1) {
-    return port_open(t, text_arg(t, args[0]), TEXT_OUT);
+    return port_open(t, path_arg(t, args[0]), TEXT_OUT);
 }
 
 PRIMITIVE("open-binary-output-file", 1, 1) {
-    return port_open(t, text_arg(t, args[0]), BYTES_OUT);
+    return port_open(t, path_arg(t, args[0]), BYTES_OUT);
 }
 
 static Buffer *written_to(Thread *t, Value object, unsigned flags) {
@@ -125,11 +134,12 @@ PRIMITIVE("close-port", 1, 1) {
 }
 
 PRIMITIVE("file-exists?", 1, 1) {
-    return boolean(!access(text_arg(t, args[0]), F_OK));
+    const char *path = text_or_null(t, args[0]);
+    return boolean(path && !access(path, F_OK));
 }
 
 PRIMITIVE("delete-file", 1, 1) {
-    if (unlink(text_arg(t, args[0])))
+    if (unlink(path_arg(t, args[0])))
         fail_file(t, "delete", t->text.bytes, errno);
     return UNSPECIFIED;
 }

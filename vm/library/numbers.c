@@ -202,5 +202,7 @@ QUICK("number->string", 1, 2) {
 }
 
 PRIMITIVE("string->number", 1, 2) {
-    return parse_number(t, MORTAL, text_arg(t, args[0]), radix_arg(t, args, count));
+    const char *text = text_or_null(t, args[0]);
+    int radix = radix_arg(t, args, count);
+    return text ? parse_number(t, MORTAL, text, radix) : FALSE;
 }

@@ -56,7 +56,8 @@ PRIMITIVE("collect-garbage", 0, 0) {
 }
 
 PRIMITIVE("collector-statistic", 1, 1) {
-    uint64_t value = tally_stat(t->vm->heap, text_arg(t, args[0]));
+    const char *name = text_or_null(t, args[0]);
+    uint64_t value = name ? tally_stat(t->vm->heap, name) : UINT64_MAX;
     return value == UINT64_MAX ? FALSE : fixnum((int64_t)value);
 }
 

@@ -127,7 +127,7 @@ QUICK("string-set!", 3, 3) {
 }
 
 PRIMITIVE("string->symbol", 1, 1) {
-    const char *name = text_arg(t, args[0]);
+    const char *name = encode_arg(t, args[0]);
     return intern(t, name, t->text.length);
 }
 
