@@ -18,7 +18,7 @@ foreach(race ${races})
     scheme_test(threads_${name} threads ${name})
 endforeach()
 foreach(name figures updates errors limits full_heap full_heap_leaves_no_file_open endless_write lost_output blocked_input
-        tail_calls)
+        tail_calls busy_port)
     scheme_test(${name} ${name})
 endforeach()
 scheme_test(random random 1 6)

@@ -52,7 +52,7 @@ static void close_file(Port *port) {
     if (port->fd > STDERR_FILENO)
         close(port->fd);
     port->fd = NO_FILE;
-    port->flags &= ~(unsigned)PORT_OPEN;
+    __atomic_store_n(&port->flags, port->flags & ~(unsigned)PORT_OPEN, __ATOMIC_RELAXED);
 }
 
 static void port_free(Port *port) {
@@ -172,15 +172,20 @@ bool ports_finish(Vm *vm, bool free_them) {
 }
 
 /* A safepoint. Does not return if the thread must stop, which a read that blocked could not notice. */
-static void await_input(Thread *t, int fd) {
-    struct pollfd file = {.fd = fd, .events = POLLIN};
-    for (bool ready = false; !ready;) {
-        if (thread_must_stop(t))
+static void await_input(Thread *t, Port *port) {
+    struct pollfd file = {.fd = port->fd, .events = POLLIN};
+    for (int wait_ms = 0;; wait_ms = WAIT_SLICE_MS) {
+        if (thread_must_stop(t)) {
+            __atomic_store_n(&port->awaits_input, false, __ATOMIC_RELAXED);
             thread_poll(t);
+        }
         tally_blocking_begin(t->m);
-        int count = poll(&file, 1, WAIT_SLICE_MS);
-        ready = count > 0 || (count < 0 && errno != EINTR);
+        int count = poll(&file, 1, wait_ms);
+        bool ready = count > 0 || (count < 0 && errno != EINTR);
+        __atomic_store_n(&port->awaits_input, !ready, __ATOMIC_RELAXED);
         tally_blocking_end(t->m);
+        if (ready)
+            return;
     }
 }
 
@@ -189,7 +194,7 @@ bool port_fill(Thread *t, Port *port, size_t bytes) {
     while (buffer->length - port->position < bytes) {
         if (port->fd == NO_FILE)
             return false;
-        await_input(t, port->fd);
+        await_input(t, port);
         char *unread = make_room(t, port, FILE_BUFFER_BYTES) - (buffer->length - port->position);
         buffer->length -= port->position;
         port->position = 0;

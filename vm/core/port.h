@@ -8,8 +8,10 @@ enum { PORT_INPUT = 1, PORT_OUTPUT = 2, PORT_TEXTUAL = 4, PORT_BINARY = 8, PORT_
 enum { NO_FILE = -1, PORT_END = -1 };
 
 typedef struct Port {
+    unsigned flags;    /* Changed under the lock, and atomically, so that port_flags needs no lock. */
+    bool awaits_input; /* Atomic. The lock's holder has run out of input, and may wait for ever. */
+
     pthread_mutex_t lock; /* Guards the next group. The functions that take a Port need it held. */
-    unsigned flags;
     int fd;
     Buffer buffer;
     size_t position; /* Of the next byte to read. */
@@ -22,6 +24,10 @@ typedef struct Port {
     char *path;                /* Of a file that the program opened, or NULL. */
     struct Port *next, **link; /* In vm->ports, so that the end of the program can flush them all. */
 } Port;
+
+INLINE unsigned port_flags(const Port *port) {
+    return __atomic_load_n(&port->flags, __ATOMIC_RELAXED);
+}
 
 _Noreturn void fail_file(Thread *t, const char *action, const char *what, int error);
 

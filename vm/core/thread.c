@@ -175,6 +175,13 @@ void thread_lock_or_stop(Thread *t, pthread_mutex_t *lock) {
     t->held_lock = lock;
 }
 
+bool thread_try_lock(Thread *t, pthread_mutex_t *lock) {
+    if (pthread_mutex_trylock(lock))
+        return false;
+    t->held_lock = lock;
+    return true;
+}
+
 void thread_unlock(Thread *t) {
     pthread_mutex_unlock(t->held_lock);
     t->held_lock = NULL;

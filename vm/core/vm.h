@@ -194,6 +194,8 @@ void thread_poll(Thread *t);
 void thread_lock(Thread *t, pthread_mutex_t *lock);
 /* The same, but it does not return if the thread must stop while it waits. */
 void thread_lock_or_stop(Thread *t, pthread_mutex_t *lock);
+/* Takes the lock only if it is free. Not a safepoint. */
+bool thread_try_lock(Thread *t, pthread_mutex_t *lock);
 void thread_unlock(Thread *t);
 /* Since 1970. */
 double seconds_now(void);

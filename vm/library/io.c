@@ -5,6 +5,7 @@
 
 #include <errno.h>
 #include <poll.h>
+#include <sched.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -29,10 +30,8 @@ static Port *lock_port(Thread *t, Value object) {
     return port;
 }
 
-/* Locks args[at], or the current port if there is no such argument. `done` unlocks it. */
-static Value port_arg(Thread *t, const Value *args, size_t count, size_t at, unsigned flags) {
-    Value object = count > at ? args[at] : current_port(t, flags & PORT_INPUT ? 0 : 1);
-    unsigned missing = (flags | PORT_OPEN) & ~lock_port(t, object)->flags;
+INLINE void check_flags(Thread *t, Value object, unsigned flags) {
+    unsigned missing = (flags | PORT_OPEN) & ~port_flags(pointer_of(object));
     expect(t, !missing,
            missing & PORT_INPUT     ? "an input port"
            : missing & PORT_OUTPUT  ? "an output port"
@@ -40,6 +39,13 @@ static Value port_arg(Thread *t, const Value *args, size_t count, size_t at, uns
            : missing & PORT_BINARY  ? "a binary port"
                                     : "an open port",
            object);
+}
+
+/* Locks args[at], or the current port if there is no such argument. `done` unlocks it. */
+static Value port_arg(Thread *t, const Value *args, size_t count, size_t at, unsigned flags) {
+    Value object = count > at ? args[at] : current_port(t, flags & PORT_INPUT ? 0 : 1);
+    lock_port(t, object);
+    check_flags(t, object, flags);
     return object;
 }
 
@@ -60,7 +66,7 @@ PRIMITIVE("%current-port", 1, 1) {
 
 PRIMITIVE("%port-has?", 2, 2) {
     t->primitive = "port";
-    return done(t, boolean(lock_port(t, args[0])->flags & fixnum_of(args[1])));
+    return boolean(port_flags(pointer_of(object_arg(t, args[0], KIND_PORT))) & fixnum_of(args[1]));
 }
 
 static Value open_memory(Thread *t, unsigned flags, const char *bytes, size_t count) {
@@ -216,17 +222,29 @@ PRIMITIVE("read-bytevector", 1, 2) {
     return done(t, bytes);
 }
 
-static Value is_ready(const Port *port) {
+/* It waits for a thread that is using the port, but not for one that is waiting for input. */
+static Value is_ready(Thread *t, const Value *args, size_t count, unsigned flags) {
+    Value object = count ? object_arg(t, args[0], KIND_PORT) : current_port(t, 0);
+    Port *port = pointer_of(object);
+    while (!thread_try_lock(t, &port->lock)) {
+        check_flags(t, object, flags);
+        if (__atomic_load_n(&port->awaits_input, __ATOMIC_RELAXED))
+            return FALSE;
+        thread_poll(t);
+        sched_yield();
+    }
+    check_flags(t, object, flags);
     struct pollfd file = {.fd = port->fd, .events = POLLIN};
-    return boolean(port->fd == NO_FILE || port->position < port->buffer.length || poll(&file, 1, 0) > 0);
+    return done(
+        t, boolean(port->fd == NO_FILE || port->position < port->buffer.length || poll(&file, 1, 0) > 0));
 }
 
 PRIMITIVE("char-ready?", 0, 1) {
-    return done(t, is_ready(input_arg(t, args, count, 0, TEXT_IN)));
+    return is_ready(t, args, count, TEXT_IN);
 }
 
 PRIMITIVE("u8-ready?", 0, 1) {
-    return done(t, is_ready(input_arg(t, args, count, 0, BYTES_IN)));
+    return is_ready(t, args, count, BYTES_IN);
 }
 
 /* ---- Output ---- */
