@@ -25,6 +25,7 @@ scheme_test(random random 1 6)
 if(NOT TALLY_SANITIZE) # Each takes 400 MB, and a sanitizer's shadow of that.
     scheme_test(buffers buffers)
     scheme_test(recursion recursion)
+    scheme_test(long_data long_data)
 endif()
 
 if(TALLY_FUZZ)

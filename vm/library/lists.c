@@ -45,6 +45,25 @@ PRIMITIVE("append", 0, MANY) {
     return result;
 }
 
+PRIMITIVE("list-copy", 1, 1) {
+    Value rest = args[0], mark = NIL;
+    tally_frame rest_frame, mark_frame;
+    tally_roots_push(t->m, &rest_frame, &rest, 1);
+    tally_roots_push(t->m, &mark_frame, &mark, 1);
+    ListBuilder copy;
+    list_begin(t, &copy);
+    for (size_t length = 1; is_pair(rest); rest = cdr(rest), length++) {
+        expect(t, rest != mark, "a list that is not circular", args[0]);
+        if (!(length & (length - 1))) /* Brent's search for a cycle. */
+            mark = rest;
+        list_add(t, &copy, car(rest));
+    }
+    Value result = list_end(t, &copy, rest);
+    tally_roots_pop(t->m, &mark_frame);
+    tally_roots_pop(t->m, &rest_frame);
+    return result;
+}
+
 enum { LONG_LIST = 1 << 22 }; /* Long enough to be worth a poll, or a check for a cycle. */
 
 static void poll_holding(Thread *t, Value value) {

@@ -31,7 +31,6 @@
   (do ((count count (- count 1)) (result '() (cons (%optional fill (if #f #f)) result)))
       ((= count 0) result)))
 
-(define (list-copy x) (if (pair? x) (cons (car x) (list-copy (cdr x))) x))
 (define (list-set! list index value) (set-car! (list-tail list index) value))
 
 (define (member x list . same?)
@@ -46,15 +45,41 @@
       (let ((found (member x list (lambda (x entry) ((car same?) x (car entry))))))
         (and found (car found)))))
 
-(define (%map f list)
-  (cond ((pair? list) (let ((first (f (car list)))) (cons first (%map f (cdr list)))))
-        ((null? list) '())
-        (else (%wrong 'map "a list" list))))
+;; map recurses for this many calls, which is fastest. It gathers the rest in reverse, in constant depth. Neither
+;; way changes a pair, so a continuation can return into it twice.
+(define-syntax %map-depth (syntax-rules () ((_) 100000)))
 
-(define (%map-two f a b)
-  (if (and (pair? a) (pair? b))
-      (let ((first (f (car a) (car b)))) (cons first (%map-two f (cdr a) (cdr b))))
-      (begin (%all-pairs? 'map (list a b)) '())))
+(define-syntax %map (syntax-rules () ((_ f list) (%map-one f list (%map-depth)))))
+
+;; It takes two elements in each call, which pays for the count.
+(define (%map-one f list depth)
+  (define-syntax end (syntax-rules () ((_ rest) (if (null? rest) '() (%wrong 'map "a list" rest)))))
+  (if (pair? list)
+      (let* ((first (f (car list))) (rest (cdr list)))
+        (cons first
+              (if (pair? rest)
+                  (let ((second (f (car rest))))
+                    (cons second (if (eq? depth 0) (%map-long f (cdr rest)) (%map-one f (cdr rest) (- depth 1)))))
+                  (end rest))))
+      (end list)))
+
+(define (%map-long f list)
+  (unless (list? list) (%wrong 'map "a list" list))
+  (do ((list list (cdr list)) (results '() (cons (f (car list)) results)))
+      ((null? list) (reverse results))))
+
+(define (%map-two f a b depth)
+  (cond ((not (and (pair? a) (pair? b))) (%all-pairs? 'map (list a b)) '())
+        ((eq? depth 0)
+         (%check-finite (list a b))
+         (let next ((a a) (b b) (results '()))
+           (if (and (pair? a) (pair? b))
+               (let ((results (cons (f (car a) (car b)) results))) (next (cdr a) (cdr b) results))
+               (begin (%all-pairs? 'map (list a b)) (reverse results)))))
+        (else (let ((first (f (car a) (car b)))) (cons first (%map-two f (cdr a) (cdr b) (- depth 1)))))))
+
+(define (%check-finite lists)
+  (unless (memq #t (%map list? lists)) (%wrong 'map "a list" (car lists))))
 
 (define (%all-pairs? who lists)
   (cond ((null? lists) #t)
@@ -64,11 +89,13 @@
 
 (define (map f list . more)
   (cond ((null? more) (%map f list))
-        ((null? (cdr more)) (%map-two f list (car more)))
-        (else (let next ((lists (cons list more)))
+        ((null? (cdr more)) (%map-two f list (car more) (%map-depth)))
+        (else (let next ((lists (cons list more)) (results '()) (count 0))
+                (when (eq? count (%map-depth)) (%check-finite lists))
                 (if (%all-pairs? 'map lists)
-                    (let ((first (apply f (%map car lists)))) (cons first (next (%map cdr lists))))
-                    '())))))
+                    (let ((results (cons (apply f (%map car lists)) results)))
+                      (next (%map cdr lists) results (+ count 1)))
+                    (reverse results))))))
 
 (define (for-each f list . more)
   (if (null? more)

@@ -81,4 +81,11 @@
 (check-error (parsed "1\x0;2"))
 (check-error (parsed "#t\x0;x"))
 (check no (cond-expand (|r7rs\x0;| 'feature) (|else\x0;| 'else) (else 'no)))
+;;; Long lists
+(check ((1 2 . 3) 5 #f) (let ((x (list 1))) (list (list-copy '(1 2 . 3)) (list-copy 5) (eq? x (list-copy x)))))
+(check-error (list-copy (circular 1 2 3)))
+(check-error (map - (circular 1 2 3)))
+(check-error (map + (circular 1) (circular 1 2)))
+(check-error (map - '(1 . 2)))
+(check-error (map - '(1 2 . 3)))
 (finish)
