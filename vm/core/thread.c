@@ -41,7 +41,7 @@ bool thread_attach(Thread *t) {
     if (!t->m)
         return false;
     Value *registers = t->registers;
-    registers[REGISTER_DYNAMIC] = registers[REGISTER_WINDERS] = registers[REGISTER_MUTEXES] = NIL;
+    registers[REGISTER_DYNAMIC] = registers[REGISTER_WINDERS] = registers[REGISTER_CLAIMS] = NIL;
     registers[REGISTER_THREAD] = registers[REGISTER_FRAMES] = registers[REGISTER_STOP] = FALSE;
     t->text.owner = t->work.owner = t;
     stack_create(t);

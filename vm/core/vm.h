@@ -67,7 +67,7 @@ typedef enum Register {
     REGISTER_DYNAMIC, /* An association list of parameters. The keys 0, 1 and 2 are the current ports. */
     REGISTER_WINDERS,
     REGISTER_THREAD,
-    REGISTER_MUTEXES,
+    REGISTER_CLAIMS,   /* On the mutexes that the thread owns. */
     REGISTER_FRAMES,   /* The part of the continuation that is in the heap, or #f. */
     REGISTER_STOP,     /* A Word that another thread sets to terminate this one, or #f. */
     REGISTER_IRRITANT, /* Of the error that is unwinding. */

@@ -4,7 +4,7 @@
 (define-syntax %dynamic (syntax-rules () ((_) (%register 0)) ((_ value) (%set-register! 0 value))))
 (define-syntax %winders (syntax-rules () ((_) (%register 1)) ((_ value) (%set-register! 1 value))))
 (define-syntax %thread (syntax-rules () ((_) (%register 2)) ((_ value) (%set-register! 2 value))))
-(define-syntax %mutexes (syntax-rules () ((_) (%register 3)) ((_ value) (%set-register! 3 value))))
+(define-syntax %claims (syntax-rules () ((_) (%register 3)) ((_ value) (%set-register! 3 value))))
 
 (define (call-with-values producer consumer) (%apply-values consumer (producer)))
 

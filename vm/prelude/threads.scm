@@ -70,10 +70,9 @@
 (define (%end-thread result failure)
   (%set-register! 5 #f)                 ; It is too late to be terminated.
   (when (%first-thread?) (emergency-exit))
-  (let abandon ((mutexes (%mutexes)))
-    (when (pair? mutexes)
-      (when (eq? (%owner (car mutexes)) (%thread)) (%release! (car mutexes) 'abandoned))
-      (abandon (cdr mutexes))))
+  (do ((claims (%claims) (cdr claims))) ((null? claims))
+    (let ((mutex (%claimed (car claims))))
+      (when (and mutex (eq? (%owner mutex) (%thread))) (%release! mutex 'abandoned))))
   (%finish! (%thread) result failure)
   (%return-to #f #f))
 
@@ -105,7 +104,27 @@
   (name mutex-name)
   (word %lock-word)
   (owner %owner %set-owner!)            ; What mutex-state gives.
+  (claim %mutex-claim %set-mutex-claim!) ; The last that held it, or #f.
   (specific mutex-specific mutex-specific-set!))
+
+;; A thread has a list of claims, one for each mutex that it has locked and owns, so that it can abandon them.
+;; Any thread may unlock a mutex, and empties its claim. Only the list's own thread fills or drops a claim.
+(define-record-type claim (%claim room) #f
+  (mutex %claimed %set-claimed!)
+  (room %room))                         ; How many more may be added before the empty ones are dropped.
+
+(define (%add-claim! claims room)
+  (let ((claim (%claim room)))
+    (%claims (cons claim claims))
+    claim))
+
+(define (%empty-claim)
+  (let ((claims (%claims)))
+    (cond ((null? claims) (%add-claim! claims 8))
+          ((not (%claimed (car claims))) (car claims))
+          ((> (%room (car claims)) 0) (%add-claim! claims (- (%room (car claims)) 1)))
+          (else (do ((rest claims (cdr rest)) (full '() (if (%claimed (car rest)) (cons (car rest) full) full)))
+                    ((null? rest) (%add-claim! full (+ (length full) 8))))))))
 
 (define (make-mutex . name) (%make-mutex (%optional name #f) (%make-word) 'not-abandoned))
 (define (mutex-state mutex) (%owner mutex))
@@ -117,30 +136,27 @@
 (define-syntax %release!
   (syntax-rules ()
     ((_ mutex state)
-     (begin (%set-owner! mutex state)
-            (when (= (%word-swap! (%lock-word mutex) 0) 2) (%wake (%lock-word mutex) 1))))))
+     (let ((claim (%mutex-claim mutex)))
+       (when (and claim (eq? (%claimed claim) mutex)) (%set-claimed! claim #f))
+       (%set-owner! mutex state)
+       (when (= (%word-swap! (%lock-word mutex) 0) 2) (%wake (%lock-word mutex) 1))))))
 
 (define (mutex-lock! mutex . options)
-  (let ((owner (if (and (pair? options) (pair? (cdr options))) (cadr options) (current-thread))))
+  (let* ((owner (if (and (pair? options) (pair? (cdr options))) (cadr options) (current-thread)))
+         (claim (and owner (eq? owner (%thread)) (%empty-claim))))
     (and (or (%word-take! (%lock-word mutex)) (%contend (%lock-word mutex) (%deadline (%optional options #f))))
          (let ((previous (%owner mutex))) ; NO POLL until the owner is recorded.
-           (cond ((not owner) (%set-owner! mutex 'not-owned))
-                 ((eq? owner (%thread))
-                  (%set-owner! mutex owner)
-                  (unless (memq mutex (%mutexes)) (%mutexes (cons mutex (%mutexes)))))
+           (cond (claim (%set-claimed! claim mutex)
+                        (unless (eq? (%mutex-claim mutex) claim) (%set-mutex-claim! mutex claim))
+                        (%set-owner! mutex owner))
+                 ((not owner) (%set-owner! mutex 'not-owned))
                  ((= (%word (%ended owner)) 1) (%release! mutex 'abandoned))
                  (else (%set-owner! mutex owner)))
            (or (not (eq? previous 'abandoned)) (raise-continuable (%abandoned-mutex)))))))
 
-(define (%without mutex mutexes)
-  (cond ((null? mutexes) mutexes)
-        ((eq? (car mutexes) mutex) (cdr mutexes))
-        (else (cons (car mutexes) (%without mutex (cdr mutexes))))))
-
 (define (mutex-unlock! mutex . options)
   (let* ((word (and (pair? options) (%signals (car options)))) (signals (and word (%word word))))
-    (%mutexes (%without mutex (%mutexes)))
-    (%release! mutex 'not-abandoned)    ; NO POLL since it left the list.
+    (%release! mutex 'not-abandoned)
     (or (not word) (%wait word signals (%deadline (%optional (cdr options) #f))))))
 
 ;;; Condition variables. The word counts signals, so a waiter cannot miss one that follows its unlock.
