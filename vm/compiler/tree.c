@@ -96,8 +96,14 @@ Node *finish_let(Compiler *c, Node *let, Node *body) {
 }
 
 Node *constant_definition(const Global *global) {
-    Node *value = global->assigned || global->definitions != 1 ? NULL : global->value;
-    if (value && value->kind == NODE_GLOBAL)
-        return constant_definition(value->global);
-    return value && (value->kind == NODE_CONSTANT || value->kind == NODE_LAMBDA) ? value : NULL;
+    const Global *mark = NULL;
+    for (size_t steps = 1; global != mark; steps++) {
+        Node *value = global->assigned || global->definitions != 1 ? NULL : global->value;
+        if (!value || value->kind != NODE_GLOBAL)
+            return value && (value->kind == NODE_CONSTANT || value->kind == NODE_LAMBDA) ? value : NULL;
+        if (!(steps & (steps - 1))) /* Brent's search for a cycle of names that stand for each other. */
+            mark = global;
+        global = value->global;
+    }
+    return NULL;
 }
