@@ -217,7 +217,11 @@ static Node *expand_syntax_error(Compiler *c, Value form, Scope *scope UNUSED) {
     check_form(c, form, 2, MANY);
     c->t->primitive = "syntax-error";
     Value irritants = cdr(cdr(form));
-    fail(c->t, irritants == NIL ? NULL : irritants, "syntax: %s", text_arg(c->t, element(form, 1)));
+    fail(c->t,
+         irritants == NIL        ? NULL
+         : cdr(irritants) == NIL ? car(irritants)
+                                 : irritants,
+         "syntax: %s", text_arg(c->t, element(form, 1)));
 }
 
 static Node *refuse_library(Compiler *c, Value form UNUSED, Scope *scope UNUSED) {

@@ -48,7 +48,9 @@
     ((_ value (else => receiver)) (receiver value))
     ((_ value (else . body)) (begin . body))
     ((_ value ((datum ...) . body) . rest)
-     (if (or (eqv? value 'datum) ...) (%case value (else . body)) (%case value . rest)))))
+     (if (or (eqv? value 'datum) ...) (%case value (else . body)) (%case value . rest)))
+    ((_ value clause . rest) (syntax-error "malformed clause in case:" clause))
+    ((_ value . rest) (syntax-error "malformed end of case:" rest))))
 
 (define-syntax do
   (syntax-rules ()
@@ -61,7 +63,8 @@
 (define-syntax %step
   (syntax-rules ()
     ((_ name) name)
-    ((_ name step) step)))
+    ((_ name step) step)
+    ((_ name . steps) (syntax-error "a variable of do has at most one step:" name))))
 
 (define-syntax let*-values
   (syntax-rules ()
@@ -77,7 +80,8 @@
   (syntax-rules ()
     ((_ () done . body) (let*-values done . body))
     ((_ ((formals value) . rest) (done ...) . body)
-     (let ((result value)) (%let-values rest (done ... (formals result)) . body)))))
+     (let ((result value)) (%let-values rest (done ... (formals result)) . body)))
+    ((_ bindings done . body) (syntax-error "malformed bindings in let-values:" bindings))))
 
 (define-syntax define-values
   (syntax-rules ()

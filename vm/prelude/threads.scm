@@ -5,6 +5,10 @@
 
 (define %everyone 2147483647)
 
+(define-syntax %expect
+  (syntax-rules ()
+    ((_ who kind? expected x) (unless (kind? x) (%wrong who expected x)))))
+
 (define-record-type join-timeout-exception (%join-timeout) join-timeout-exception?)
 (define-record-type abandoned-mutex-exception (%abandoned-mutex) abandoned-mutex-exception?)
 (define-record-type terminated-thread-exception (%terminated-thread) terminated-thread-exception?)
@@ -49,6 +53,7 @@
 (define (%first-thread?) (not (and (%thread) (%thread-dynamic (%thread)))))
 
 (define (thread-start! thread)
+  (%expect 'thread-start! thread? "a thread" thread)
   (unless (%word-take! (%started thread)) (error "thread-start!: the thread has been started already:" thread))
   (%spawn (lambda ()                    ; NO POLL since the word was taken, nor before the register is set.
             (%thread thread)
@@ -83,12 +88,14 @@
       (and (%wait (%ended thread) 0 deadline) (%await thread deadline))))
 
 (define (thread-terminate! thread)
+  (%expect 'thread-terminate! thread? "a thread" thread)
   (let ((failure (%terminated-thread)))
     (cond ((eq? thread (current-thread)) (%on-terminate))
           ((%word-take! (%started thread)) (%finish! thread #f failure)) ; NO POLL
           (else (%word-swap! (%stop thread) 1) (%alert) (%await thread #f)))))
 
 (define (thread-join! thread . options)
+  (%expect 'thread-join! thread? "a thread" thread)
   (cond ((%await thread (%deadline (%optional options #f)))
          (if (%failure thread) (raise-continuable (%failure thread)) (%result thread)))
         ((pair? (cdr options)) (cadr options))
@@ -127,7 +134,7 @@
                     ((null? rest) (%add-claim! full (+ (length full) 8))))))))
 
 (define (make-mutex . name) (%make-mutex (%optional name #f) (%make-word) 'not-abandoned))
-(define (mutex-state mutex) (%owner mutex))
+(define (mutex-state mutex) (%expect 'mutex-state mutex? "a mutex" mutex) (%owner mutex))
 
 (define (%contend word deadline)
   (or (= (%word-swap! word 2) 0)
@@ -142,8 +149,10 @@
        (when (= (%word-swap! (%lock-word mutex) 0) 2) (%wake (%lock-word mutex) 1))))))
 
 (define (mutex-lock! mutex . options)
+  (%expect 'mutex-lock! mutex? "a mutex" mutex)
   (let* ((owner (if (and (pair? options) (pair? (cdr options))) (cadr options) (current-thread)))
          (claim (and owner (eq? owner (%thread)) (%empty-claim))))
+    (unless (or claim (not owner)) (%expect 'mutex-lock! thread? "a thread or #f" owner))
     (and (or (%word-take! (%lock-word mutex)) (%contend (%lock-word mutex) (%deadline (%optional options #f))))
          (let ((previous (%owner mutex))) ; NO POLL until the owner is recorded.
            (cond (claim (%set-claimed! claim mutex)
@@ -155,6 +164,8 @@
            (or (not (eq? previous 'abandoned)) (raise-continuable (%abandoned-mutex)))))))
 
 (define (mutex-unlock! mutex . options)
+  (%expect 'mutex-unlock! mutex? "a mutex" mutex)
+  (when (pair? options) (%expect 'mutex-unlock! condition-variable? "a condition variable" (car options)))
   (let* ((word (and (pair? options) (%signals (car options)))) (signals (and word (%word word))))
     (%release! mutex 'not-abandoned)
     (or (not word) (%wait word signals (%deadline (%optional (cdr options) #f))))))
@@ -168,9 +179,10 @@
 
 (define (make-condition-variable . name) (%make-condition-variable (%optional name #f) (%make-word)))
 
-(define (%signal! variable threads)
+(define (%signal! who variable threads)
+  (%expect who condition-variable? "a condition variable" variable)
   (%word-add! (%signals variable) 1)
   (%wake (%signals variable) threads))
 
-(define (condition-variable-signal! variable) (%signal! variable 1))
-(define (condition-variable-broadcast! variable) (%signal! variable %everyone))
+(define (condition-variable-signal! variable) (%signal! 'condition-variable-signal! variable 1))
+(define (condition-variable-broadcast! variable) (%signal! 'condition-variable-broadcast! variable %everyone))
