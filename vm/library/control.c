@@ -8,6 +8,12 @@ QUICK("procedure?", 1, 1) {
     return boolean(has_tag(args[0], KIND_CLOSURE) || has_tag(args[0], KIND_PRIMITIVE));
 }
 
+/* Whether one lambda made both. The second must be a closure. */
+PRIMITIVE("%same-code?", 2, 2) {
+    return boolean(has_tag(args[0], KIND_CLOSURE) &&
+                   ((Closure *)args[0])->code == ((Closure *)args[1])->code);
+}
+
 CONTROL("apply", 2, MANY) {
     Value list = args[count - 1];
     size_t spread = list_arg(t, list);

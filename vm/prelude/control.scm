@@ -69,11 +69,12 @@
           (else (error "a parameter takes no arguments, but got" request))))
   parameter)
 
+(define %any-parameter (%parameter #f #f #f))
+
 (define (%parameter-binding parameter value)
-  (let ((binding (and (procedure? parameter) (parameter %bind-request value))))
-    (if (pair? binding)
-        (cons (car binding) (cdr binding))
-        (%wrong 'parameterize "a parameter" parameter))))
+  (if (%same-code? parameter %any-parameter)
+      (parameter %bind-request value)
+      (%wrong 'parameterize "a parameter" parameter)))
 
 (define (%lookup key default)
   (let ((binding (assq key (%dynamic))))

@@ -36,6 +36,8 @@
 (define radix (make-parameter 10 (lambda (x) (* x 2))))
 (check (20 4 20) (list (radix) (parameterize ((radix 2)) (radix)) (radix)))
 (check 20 (begin (call/cc (lambda (k) (parameterize ((radix 2)) (k 0)))) (radix)))
+(check-error (parameterize ((cons 1)) 'bound))
+(check #f (let ((called #f)) (guard (c (#t called)) (parameterize (((lambda all (set! called #t)) 1)) 'bound))))
 (check "1" (let ((port (open-output-string))) (parameterize ((current-output-port port)) (write 1)) (get-output-string port)))
 
 ;;; Threads
