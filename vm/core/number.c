@@ -147,6 +147,36 @@ static int64_t parse_integer(Thread *t, const char *text, int radix) {
     return n;
 }
 
+static _Noreturn void fail_fraction(Thread *t, const char *text) {
+    fail(t, NULL, "exact: %s is not an integer, and rationals are not supported", text);
+}
+
+static int64_t append_digit(Thread *t, const char *text, int64_t n, int digit) {
+    if (n > (-FIXNUM_MIN - digit) / 10)
+        fail_overflow(t, text);
+    return n * 10 + digit;
+}
+
+/* A decimal after #e. A double has too few digits to go through. */
+static Value parse_exact_decimal(Thread *t, const char *text) {
+    const char *start = skip_sign(text), *point = skip_digits(start, 10);
+    const char *end = *point == '.' ? skip_digits(point + 1, 10) : point;
+    long long exponent = *end ? strtoll(end + 1, NULL, 10) : 0;
+    /* How many digits come before the point, once the exponent has moved it. */
+    int64_t whole = (point - start) + (int64_t)fmax(-0x1p40, fmin((double)exponent, 0x1p40)), n = 0;
+    for (const char *at = start; at < end; at++) {
+        if (*at != '.' && whole-- > 0)
+            n = append_digit(t, text, n, *at - '0');
+        else if (*at != '.' && *at != '0')
+            fail_fraction(t, text);
+    }
+    for (; n && whole > 0; whole--)
+        n = append_digit(t, text, n, 0);
+    if (*text != '-' && n > FIXNUM_MAX)
+        fail_overflow(t, text);
+    return fixnum(*text == '-' ? -n : n);
+}
+
 Value parse_number(Thread *t, Lifetime lifetime, const char *text, int radix) {
     int exactness = 0;
     for (; *text == '#'; text += 2) {
@@ -164,6 +194,8 @@ Value parse_number(Thread *t, Lifetime lifetime, const char *text, int radix) {
         fail(t, NULL, "complex numbers are not supported: %s", text);
     if (!end || *end)
         return FALSE;
+    if (shape == DECIMAL && exactness == 'e' && !isalpha((unsigned char)*skip_sign(text)))
+        return parse_exact_decimal(t, text);
     double x;
     if (shape == DECIMAL || (shape == INTEGER && radix == 10 && exactness == 'i')) {
         x = strtod(text, NULL);
@@ -174,6 +206,8 @@ Value parse_number(Thread *t, Lifetime lifetime, const char *text, int radix) {
             return FALSE;
         if (n % d == 0 && exactness != 'i')
             return fixnum(n / d);
+        if (exactness == 'e')
+            fail_fraction(t, text);
         x = (double)n / (double)d;
     }
     return exactness == 'e' ? exact_of(t, x) : make_flonum(t, lifetime, x);

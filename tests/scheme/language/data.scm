@@ -88,4 +88,10 @@
 (check-error (map + (circular 1) (circular 1 2)))
 (check-error (map - '(1 . 2)))
 (check-error (map - '(1 2 . 3)))
+;;; Exact literals and the edges of the real functions
+(check (9007199254740993 -4611686018427387904 1500 12 0 5 1)
+       (map string->number '("#e9007199254740993.0" "#e-4611686018427387904." "#e1.5e3" "#e1200e-2" "#e0.0e99999999999999999999"
+                             "#e.5e1" "#e1.000000000000000000000000")))
+(for-each (lambda (text) (check-error (string->number text)))
+          '("#e1.00000000000000000001" "#e1e-400" "#e9007199254740993/2" "#e4611686018427387904.0" "#e1e400" "#e+inf.0"))
 (finish)
