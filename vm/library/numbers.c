@@ -127,20 +127,25 @@ QUICK("inexact", 1, 1) {
     return is_flonum(args[0]) ? args[0] : flonum(t, real_arg(t, args[0]));
 }
 
-/* The C library gives NaN where the true result is complex. */
-static Value real_result(Thread *t, Value argument, double result) {
-    if (isnan(result) && isfinite(real_arg(t, argument)))
+static void refuse_complex(Thread *t, bool is_complex, Value argument) {
+    if (is_complex)
         fail(t, argument, "%s: complex numbers are not supported, and the result is one for", t->primitive);
-    return flonum(t, result);
+}
+
+/* An argument outside these bounds would give a complex result. NaN is not outside them. */
+static double real_within(Thread *t, Value v, double least, double most) {
+    double x = real_arg(t, v);
+    refuse_complex(t, x < least || x > most, v);
+    return x;
 }
 
 #define ROUNDING(name, function)                                                                             \
     QUICK(name, 1, 1) {                                                                                      \
         return is_fixnum(args[0]) ? args[0] : flonum(t, function(real_arg(t, args[0])));                     \
     }
-#define REAL_FUNCTION(function)                                                                              \
+#define REAL_FUNCTION(function, bound)                                                                       \
     QUICK(#function, 1, 1) {                                                                                 \
-        return real_result(t, args[0], function(real_arg(t, args[0])));                                      \
+        return flonum(t, function(real_within(t, args[0], -(bound), bound)));                                \
     }
 
 // clang-format off
@@ -148,17 +153,17 @@ ROUNDING("floor", floor)
 ROUNDING("ceiling", ceil)
 ROUNDING("truncate", trunc)
 ROUNDING("round", nearbyint)
-REAL_FUNCTION(exp)
-REAL_FUNCTION(sin)
-REAL_FUNCTION(cos)
-REAL_FUNCTION(tan)
-REAL_FUNCTION(asin)
-REAL_FUNCTION(acos)
+REAL_FUNCTION(exp, INFINITY)
+REAL_FUNCTION(sin, INFINITY)
+REAL_FUNCTION(cos, INFINITY)
+REAL_FUNCTION(tan, INFINITY)
+REAL_FUNCTION(asin, 1)
+REAL_FUNCTION(acos, 1)
 // clang-format on
 
 QUICK("log", 1, 2) {
-    double x = log(real_arg(t, args[0]));
-    return real_result(t, args[0], count == 1 ? x : x / log(real_arg(t, args[1])));
+    double x = log(real_within(t, args[0], 0, INFINITY));
+    return flonum(t, count == 1 ? x : x / log(real_within(t, args[1], 0, INFINITY)));
 }
 
 QUICK("atan", 1, 2) {
@@ -167,16 +172,24 @@ QUICK("atan", 1, 2) {
 }
 
 QUICK("sqrt", 1, 1) {
-    double root = sqrt(real_arg(t, args[0]));
-    if (is_fixnum(args[0]) && !isnan(root) && llround(root) * llround(root) == fixnum_of(args[0]))
+    double root = sqrt(real_within(t, args[0], 0, INFINITY));
+    if (is_fixnum(args[0]) && llround(root) * llround(root) == fixnum_of(args[0]))
         return fixnum(llround(root));
-    return real_result(t, args[0], root);
+    return flonum(t, root);
+}
+
+static Value inexact_power(Thread *t, Value base, Value power) {
+    double x = real_arg(t, base), y = real_arg(t, power);
+    refuse_complex(t, x < 0 && isfinite(y) && !is_integer(power), base);
+    if (is_fixnum(power)) /* As a double, a large one would be even. */
+        return flonum(t, copysign(pow(fabs(x), y), fixnum_of(power) & 1 ? x : 1));
+    return flonum(t, pow(x, y));
 }
 
 QUICK("expt", 2, 2) {
     Value base = args[0], result = fixnum(1);
     if (!is_fixnum(base) || !is_fixnum(args[1]) || (fixnum_of(args[1]) < 0 && fabs(real_arg(t, base)) > 1))
-        return real_result(t, base, pow(real_arg(t, base), real_arg(t, args[1])));
+        return inexact_power(t, base, args[1]);
     for (int64_t power = fixnum_of(args[1]); power; power /= 2) {
         if (power % 2)
             result = arithmetic(t, power > 0 ? OP_MULTIPLY : OP_DIVIDE, result, base);
