@@ -200,11 +200,15 @@ static Value read_character(Reader *r) {
     return character(parse_hex_char(r, word + 1));
 }
 
-/* Replaces a label's box with its datum, throughout that datum. t->work is the stack. */
-static void patch(Thread *t, Value box, Value datum) {
+/* Replaces a label's box with its datum, throughout that datum and the labels that were defined inside it.
+ * One of those may stand for the box itself, or for a datum that a comment dropped. t->work is the stack. */
+static void patch(Thread *t, Value labels, Value own_entry, Value datum) {
+    Value box = cdr(own_entry);
     table_clear(&t->seen);
     t->work.length = 0;
     buffer_add(&t->work, &datum, sizeof datum);
+    for (Value entry; (entry = car(labels)) != own_entry; labels = cdr(labels))
+        buffer_add(&t->work, &entry, sizeof entry);
     while (t->work.length) {
         Value v;
         t->work.length -= sizeof v;
@@ -239,9 +243,9 @@ static Value read_label(Reader *r) {
     Value box = make_object(t, r->lifetime, KIND_BOX, 0), entry = cons(t, fixnum(number), box);
     r->labels = cons(t, entry, r->labels);
     Value datum = read_required(r);
-    if (has_tag(datum, KIND_BOX))
-        bad(r, r->line, "a datum label refers to nothing but a label", "");
-    patch(t, box, datum);
+    if (datum == box)
+        bad(r, r->line, "a datum label refers to nothing but itself", "");
+    patch(t, r->labels, entry, datum);
     set_cdr(t, entry, datum);
     return datum;
 }

@@ -101,4 +101,11 @@
 (check-error (log 2 -1))
 (check-error (asin +inf.0))
 (check-error (expt -inf.0 0.5))
+;;; Labels inside labels
+(check "#0=(a #0# #0#)" (written (parsed "#0=(a #1=#0# #1#)")))
+(check "(#0=(a #0#) #0#)" (written (parsed "(#0=(a #1=#0#) #1#)")))
+(check "((a) ((a)))" (written (parsed "(#0=(#;#1=(#0#) a) #1#)")))
+(check "#0=(#0# (#0#))" (written (parsed "#0=(#1=#;#2=(#1#) #0# #2#)")))
+(check-error (parsed "#0=#0#"))
+(check-error (parsed "#0=#1=#0#"))
 (finish)
