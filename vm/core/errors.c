@@ -20,11 +20,37 @@ void unwind(Thread *t, Unwind reason) {
     longjmp(t->unwind, (int)reason);
 }
 
+static bool continues_character(char byte) {
+    return (byte & 0xC0) == 0x80;
+}
+
+/* A message that is too long loses its middle, since the reason often follows a name of any length. */
+__attribute__((format(printf, 3, 0))) static void keep_ending(Thread *t, size_t length, const char *format,
+                                                              va_list arguments) {
+    static const char gap[] = "...";
+    char *whole = malloc(length + 1);
+    if (!whole)
+        return;
+    vsnprintf(whole, length + 1, format, arguments);
+    size_t head = sizeof t->message / 2, tail = length - (head - sizeof gap);
+    while (head && continues_character(whole[head]))
+        head--;
+    while (continues_character(whole[tail]))
+        tail++;
+    snprintf(t->message + head, sizeof t->message - head, "%s%s", gap, whole + tail);
+    free(whole);
+}
+
 void fail(Thread *t, Value irritant, const char *format, ...) {
     va_list arguments;
     va_start(arguments, format);
-    vsnprintf(t->message, sizeof t->message, format, arguments);
+    int length = vsnprintf(t->message, sizeof t->message, format, arguments);
     va_end(arguments);
+    if (length >= (int)sizeof t->message) {
+        va_start(arguments, format);
+        keep_ending(t, (size_t)length, format, arguments);
+        va_end(arguments);
+    }
     t->registers[REGISTER_IRRITANT] = irritant;
     t->location = current_location(t);
     unwind(t, UNWIND_ERROR);
