@@ -180,11 +180,9 @@ TALLY_FAST void *tally_fast_make(uint64_t *cell, tally_type type, size_t words) 
         __builtin_memset(object, 0, words * 8);
     else
         tally_fast_zero((char *)(object - 1), words);
-#if defined(__cplusplus) || defined(TALLY_FAST_DEFINE)
     /* g++ drops the stores that come before a constructor, unless something reads them. With link-time
-     * optimisation, that goes for the exported copy too. */
+     * optimisation, that goes for stores in C too. */
     __asm__ volatile("" : : "m"(*(const char(*)[TALLY_FAST_BYTES])object));
-#endif
     object[-1] = type & 0xFFFF; /* So that the compiler knows the object to be private. */
     return object;
 }
