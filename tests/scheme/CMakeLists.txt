@@ -26,6 +26,7 @@ if(NOT TALLY_SANITIZE) # Each takes 400 MB, and a sanitizer's shadow of that.
     scheme_test(buffers buffers)
     scheme_test(recursion recursion)
     scheme_test(long_data long_data)
+    scheme_test(no_thread no_thread)
 endif()
 
 if(TALLY_FUZZ)

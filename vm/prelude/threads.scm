@@ -52,18 +52,6 @@
 
 (define (%first-thread?) (not (and (%thread) (%thread-dynamic (%thread)))))
 
-(define (thread-start! thread)
-  (%expect 'thread-start! thread? "a thread" thread)
-  (unless (%word-take! (%started thread)) (error "thread-start!: the thread has been started already:" thread))
-  (%spawn (lambda ()                    ; NO POLL since the word was taken, nor before the register is set.
-            (%thread thread)
-            (%dynamic (%thread-dynamic thread))
-            (let ((thunk (%thunk thread)))
-              (%set-thunk! thread #f)
-              (%end-thread (thunk) #f)))
-          (%stop thread))
-  thread)
-
 (define-syntax %finish!
   (syntax-rules ()
     ((_ thread result failure)
@@ -71,6 +59,23 @@
             (%set-failure! thread failure)
             (%word-swap! (%ended thread) 1)
             (%wake (%ended thread) %everyone)))))
+
+;; A thread that the system refuses ends with that error, or a join would wait for ever.
+(define (thread-start! thread)
+  (define (run)                         ; NO POLL before the register is set.
+    (%thread thread)
+    (%dynamic (%thread-dynamic thread))
+    (let ((thunk (%thunk thread)))
+      (%set-thunk! thread #f)
+      (%end-thread (thunk) #f)))
+  (define (give-up condition)
+    (%finish! thread #f (%uncaught-exception condition))
+    (raise condition))
+  (define (start)                       ; NO POLL
+    (and (%word-take! (%started thread)) (%spawn run (%stop thread))))
+  (%expect 'thread-start! thread? "a thread" thread)
+  (unless (with-exception-handler give-up start) (error "thread-start!: the thread has been started already:" thread))
+  thread)
 
 (define (%end-thread result failure)
   (%set-register! 5 #f)                 ; It is too late to be terminated.
