@@ -5,7 +5,7 @@
  *   2. Every write to a slot goes through tally_store or one of its kin. Every read uses tally_load.
  *   3. A reference that is needed after a safepoint is in a root. Calls that are safepoints say so.
  *   4. An attached thread reaches safepoints often, or declares that it is blocked.
- *   5. A reference that reaches another thread outside the heap is published first.
+ *   5. A reference is published each time that it goes to another thread outside the heap, or into a global.
  *
  * Two words recur. An "object" is the address that tally_alloc returned. A "value" is a word as the VM keeps
  * it in a slot or a root: NULL, an object, or whatever tally_tags allows. Objects never move.
@@ -163,8 +163,9 @@ typedef void tally_root_fn(void **root, void *context);
 
 /* Finds an object's slots. `bytes` is at least the size that was asked for. It runs on any thread, at any
  * time, beside the mutators, and must not call Tally or block. It must report a word as a slot before a
- * reference is stored there, and for as long as one stays. To find the slots it may read the object's other
- * words, and immortal objects or memory outside the heap, but never a slot: the object may be half freed. */
+ * reference is stored there, and for as long as one stays. A word that it has once reported must always hold
+ * a value, and never raw data. To find the slots it may read the object's other words, and immortal objects
+ * or memory outside the heap, but never a slot: the object may be half freed. */
 typedef void tally_visitor(void *object, size_t bytes, tally_slot_fn *visit, void *context);
 
 /* Give the slots in one way: `slots`, `offsets` or `visitor`. With none, the type is a leaf. */
@@ -249,8 +250,8 @@ TALLY_API void tally_copy(tally_mutator *m, void *object, tally_slot *to, const 
 TALLY_API void tally_fill(tally_mutator *m, void *object, tally_slot *to, void *value, size_t count);
 
 /* Call this each time a value is about to reach another thread by a route other than a slot or a handle, such
- * as a C queue. The sender keeps it alive, by a root or a retain, until the receiver does. Not
- * a safepoint. */
+ * as a C queue, even if it is shared already. The sender keeps it alive, by a root or a retain, until the
+ * receiver does. Not a safepoint. */
 TALLY_API void tally_publish(tally_mutator *m, void *value);
 
 /* ---- Roots ------------------------------------------------------------------------------------------- */
@@ -261,10 +262,11 @@ typedef struct tally_frame {
     size_t private_count;
 } tally_frame;
 
-/* Makes `count` variables roots of this thread until the pop. Assign them freely, but each must hold a value
- * at every safepoint. Popping a frame also pops those pushed after it. So a VM that raises its errors by
- * longjmp or by exceptions pops, where it catches one, a frame that it pushed beforehand, if only an empty
- * one. That also ends any finalizer, or callback for memory, that the error came out of. */
+/* Makes `count` variables roots of this thread until the pop. It may assign them freely, and no other thread
+ * may, but each must hold a value at every safepoint. Popping a frame also pops those pushed after it. So a
+ * VM that raises its errors by longjmp or by exceptions pops, where it catches one, a frame that it pushed
+ * beforehand, if only an empty one. That also ends any finalizer, or callback for memory, that the error came
+ * out of. */
 TALLY_INLINE void tally_roots_push(tally_mutator *m, tally_frame *frame, void **roots, size_t count);
 TALLY_INLINE void tally_roots_pop(tally_mutator *m, tally_frame *frame);
 
@@ -278,12 +280,14 @@ typedef struct tally_scanner {
 } tally_scanner;
 
 /* Pushes a frame whose roots a callback finds, such as a value stack. It runs at this thread's safepoints, or
- * on another thread while this one is blocked. Pop it with tally_roots_pop(m, &scanner->frame). */
+ * on another thread while this one is blocked. Only this thread may put a value in those roots. Pop it with
+ * tally_roots_pop(m, &scanner->frame). */
 TALLY_API void tally_scanner_push(tally_mutator *m, tally_scanner *scanner, tally_scan_fn *scan, void *data);
 
 /* Roots that belong to no thread. The callback runs once an epoch, on any thread, beside the mutators: call
- * tally_publish on a value before it goes into such a root, and read and write the root atomically. Adding
- * returns false if there is no memory. Once removal returns, the callback is not running and will not run. */
+ * tally_publish on a value each time before it goes into such a root, even from another, and read and write
+ * the root atomically. Adding returns false if there is no memory. Once removal returns, the callback is not
+ * running and will not run. */
 TALLY_API bool tally_globals_add(tally_heap *heap, tally_scan_fn *scan, void *data);
 TALLY_API void tally_globals_remove(tally_heap *heap, tally_scan_fn *scan, void *data);
 
