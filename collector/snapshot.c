@@ -57,7 +57,7 @@ typedef struct snapshot {
     TL_VECTOR(holder) holders;
     uint32_t types;
     bool starved;
-    FILE *file;        /* NULL while edges are only counted. */
+    tl_output *file;   /* NULL while edges are only counted. */
     tl_object *source; /* Whose slots are being read. */
     size_t edges;      /* Found so far. */
 } snapshot;
@@ -139,7 +139,7 @@ static bool gather(snapshot *s) {
 
 static void edge(snapshot *s, int type, size_t name, size_t to) {
     if (s->file)
-        (void)fprintf(s->file, "%s%d,%zu,%zu\n", s->edges ? "," : "", type, name, to * NODE_FIELDS);
+        tl_output_format(s->file, "%s%d,%zu,%zu\n", s->edges ? "," : "", type, name, to * NODE_FIELDS);
     s->edges++;
 }
 
@@ -204,62 +204,63 @@ static uint64_t size_of(const snapshot *s, const tl_object *object, tl_header he
 }
 
 static void write_nodes(const snapshot *s) {
-    (void)fprintf(s->file, "%d,%d,1,0,%zu,0\n", NODE_SYNTHETIC, STRING_EMPTY, s->holders.count);
+    tl_output_format(s->file, "%d,%d,1,0,%zu,0\n", NODE_SYNTHETIC, STRING_EMPTY, s->holders.count);
     for (size_t i = 0; i < s->holders.count; i++)
-        (void)fprintf(s->file, ",%d,%zu,%zu,0,%zu,0\n", NODE_SYNTHETIC, holder_string(s, i), 2 + i,
-                      s->holders.items[i].roots.count);
-    for (size_t i = 0; i < s->nodes.count && !ferror(s->file); i++) {
+        tl_output_format(s->file, ",%d,%zu,%zu,0,%zu,0\n", NODE_SYNTHETIC, holder_string(s, i), 2 + i,
+                         s->holders.items[i].roots.count);
+    for (size_t i = 0; i < s->nodes.count && !tl_output_failure(s->file); i++) {
         const node *n = &s->nodes.items[i];
         tl_header header = tl_header_of(n->object);
-        (void)fprintf(s->file, ",%d,%" PRIu32 ",%" PRIu32 ",%" PRIu64 ",%zu,0\n", NODE_OBJECT,
-                      STRING_TARGET + tl_header_type(header), n->id, size_of(s, n->object, header), n->edges);
+        tl_output_format(s->file, ",%d,%" PRIu32 ",%" PRIu32 ",%" PRIu64 ",%zu,0\n", NODE_OBJECT,
+                         STRING_TARGET + tl_header_type(header), n->id, size_of(s, n->object, header),
+                         n->edges);
     }
 }
 
 static void write_edges(snapshot *s) {
     s->edges = 0;
     root_edges(s);
-    for (size_t i = 0; i < s->nodes.count && !ferror(s->file); i++)
+    for (size_t i = 0; i < s->nodes.count && !tl_output_failure(s->file); i++)
         object_edges(s, &s->nodes.items[i]);
 }
 
 static void write_string(const snapshot *s, const char *text) {
-    (void)fputs(",\n", s->file);
+    tl_output_text(s->file, ",\n");
     tl_text_json(s->file, text ? text : "");
 }
 
 static void write_strings(const snapshot *s) {
-    (void)fputs("\"\",\n\"target\"", s->file);
+    tl_output_text(s->file, "\"\",\n\"target\"");
     for (tally_type type = 1; type < s->types; type++)
         write_string(s, tally_type_name(s->c->heap, type));
     for (size_t i = 0; i < s->holders.count; i++)
         write_string(s, s->holders.items[i].name);
     /* DevTools knows an ephemeron's edges by a name of this form, and then charges the value to the key. */
-    for (size_t i = 0; i < s->nodes.count && !ferror(s->file); i++) {
+    for (size_t i = 0; i < s->nodes.count && !tl_output_failure(s->file); i++) {
         const node *n = &s->nodes.items[i];
         if (n->pair)
-            (void)fprintf(s->file,
-                          ",\n\"1 / part of key (object @%" PRIu32 ") -> value (object @%" PRIu32
-                          ") pair in WeakMap (table @%" PRIu32 ")\"",
-                          key_of(s, n)->id, value_of(s, n)->id, n->id);
+            tl_output_format(s->file,
+                             ",\n\"1 / part of key (object @%" PRIu32 ") -> value (object @%" PRIu32
+                             ") pair in WeakMap (table @%" PRIu32 ")\"",
+                             key_of(s, n)->id, value_of(s, n)->id, n->id);
     }
 }
 
-static void write_file(snapshot *s, FILE *file) {
+static void write_file(snapshot *s, tl_output *file) {
     size_t edges = count_edges(s);
     s->file = file;
-    (void)fprintf(file,
-                  "{\"snapshot\":{\"meta\":%s,\"node_count\":%zu,\"edge_count\":%zu,"
-                  "\"trace_function_count\":0},\n\"nodes\":[",
-                  meta, 1 + s->holders.count + s->nodes.count, edges);
+    tl_output_format(file,
+                     "{\"snapshot\":{\"meta\":%s,\"node_count\":%zu,\"edge_count\":%zu,"
+                     "\"trace_function_count\":0},\n\"nodes\":[",
+                     meta, 1 + s->holders.count + s->nodes.count, edges);
     write_nodes(s);
-    (void)fputs("],\n\"edges\":[", file);
+    tl_output_text(file, "],\n\"edges\":[");
     write_edges(s);
-    (void)fputs("],\n\"trace_function_infos\":[],\n\"trace_tree\":[],\n\"samples\":[],\n\"locations\":[],\n"
-                "\"strings\":[",
-                file);
+    tl_output_text(
+        file, "],\n\"trace_function_infos\":[],\n\"trace_tree\":[],\n\"samples\":[],\n\"locations\":[],\n"
+              "\"strings\":[");
     write_strings(s);
-    (void)fputs("]}\n", file);
+    tl_output_text(file, "]}\n");
 }
 
 static void discard(snapshot *s) {
@@ -284,7 +285,7 @@ bool tally_snapshot(tally_mutator *mutator, const char *path, tally_error *error
         *error = (tally_error){TALLY_OK, ""};
     if (!path || !*path)
         return tl_fail(error, TALLY_ERROR_INVALID, "a snapshot needs a path");
-    FILE *file = tl_output_open(path, TL_OUTPUT_REPLACE);
+    tl_output *file = tl_output_open(path, TL_OUTPUT_REPLACE);
     if (!file)
         return cannot_write(error, path, errno);
 
@@ -294,7 +295,7 @@ bool tally_snapshot(tally_mutator *mutator, const char *path, tally_error *error
     tl_world_hold(s.c, true, TL_FOREVER);
     if (gather(&s))
         write_file(&s, file);
-    int failure = tl_output_close(file); /* While errno is still that of a failed write. */
+    int failure = tl_output_close(file);
     tl_world_release(s.c);
     discard(&s);
     tl_leave_blocking(m);

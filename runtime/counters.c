@@ -6,6 +6,7 @@
 #include "runtime/output.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 
 static const struct {
     const char *name, *help;
@@ -55,18 +56,18 @@ void tl_counters_pause(tl_counters *counters, uint64_t ns) {
 
 /* Returns 0 or an errno value. */
 static int write_json(tally_heap *heap, const char *path) {
-    FILE *file = tl_output_open(path, TL_OUTPUT_REPLACE);
+    tl_output *file = tl_output_open(path, TL_OUTPUT_IN_TURN);
     if (!file)
         return errno;
     for (size_t i = 0; i < TL_COUNT_OF(table); i++)
-        fprintf(file, "%c\n  \"%s\": %" PRIu64, i ? ',' : '{', table[i].name, value_at(heap, i));
-    fputs("\n}\n", file);
+        tl_output_format(file, "%c\n  \"%s\": %" PRIu64, i ? ',' : '{', table[i].name, value_at(heap, i));
+    tl_output_text(file, "\n}\n");
     return tl_output_close(file);
 }
 
 void tl_counters_write(tally_heap *heap) {
     const char *path = heap->options.stats;
-    int failure = *path ? write_json(heap, path) : 0;
+    int failure = *path ? write_json(heap, heap->options.stats_from_root) : 0;
     if (failure)
         tl_warn(heap, "TALLY_STATS: cannot write '%.300s': %s", path, TL_STRERROR(failure));
 }

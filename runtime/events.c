@@ -19,7 +19,7 @@ typedef struct record {
 } record;
 
 typedef struct sink {
-    FILE *file; /* NULL if it was never asked for, or has failed. */
+    tl_output *file; /* NULL if it was never asked for, or has failed. */
     const char *setting, *path;
 } sink;
 
@@ -40,17 +40,17 @@ static const char *const kind_names[] = {
     [TALLY_EVENT_TRIM] = "trim",
 };
 
-static void write_log(FILE *file, const record *event) {
+static void write_log(tl_output *file, const record *event) {
     uint64_t ms = (event->start_ns + event->duration_ns) / TL_MS, us = event->duration_ns / TL_US;
-    fprintf(file, "[tally %" PRIu64 ".%03" PRIu64 "s] %s: %s", ms / 1000, ms % 1000, kind_names[event->kind],
-            event->message);
+    tl_output_format(file, "[tally %" PRIu64 ".%03" PRIu64 "s] %s: %s", ms / 1000, ms % 1000,
+                     kind_names[event->kind], event->message);
     if (event->kind != TALLY_EVENT_WARNING)
-        fprintf(file, " (%" PRIu64 ".%03" PRIu64 " ms, heap %" PRIu64 " KiB)", us / 1000, us % 1000,
-                event->heap_bytes / TL_KIB);
-    fputc('\n', file);
+        tl_output_format(file, " (%" PRIu64 ".%03" PRIu64 " ms, heap %" PRIu64 " KiB)", us / 1000, us % 1000,
+                         event->heap_bytes / TL_KIB);
+    tl_output_text(file, "\n");
 }
 
-static void write_timeline(FILE *file, const record *event, uint64_t track) {
+static void write_timeline(tl_output *file, const record *event, uint64_t track) {
     const char *name = kind_names[event->kind];
     if (event->kind == TALLY_EVENT_WARNING)
         tl_timeline_instant(file, name, event->start_ns, event->message);
@@ -72,9 +72,9 @@ static void enqueue(tally_heap *heap, const record *event) {
 
 /* Flushes, and gives the file up if a write has failed. Returns 0, or an errno value once for each sink. */
 static int flush(sink *to) {
-    if (!to->file || (!ferror(to->file) && fflush(to->file) == 0))
+    int failure = to->file ? tl_output_flush(to->file) : 0;
+    if (!failure)
         return 0;
-    int failure = errno ? errno : EIO;
     tl_output_abandon(to->file);
     to->file = NULL;
     return failure;
@@ -133,7 +133,7 @@ void tl_warn(tally_heap *heap, const char *format, ...) {
 }
 
 /* Returns the timeline with the lock held, or NULL if there is none. */
-static FILE *lock_timeline(tl_events *events) {
+static tl_output *lock_timeline(tl_events *events) {
     if (TL_LIKELY(!events) || !events->tracing)
         return NULL;
     pthread_mutex_lock(&events->lock);
@@ -146,13 +146,13 @@ static FILE *lock_timeline(tl_events *events) {
 /* Spans are frequent, so they wait in the buffer for the next event. */
 static void unlock_timeline(tally_heap *heap) {
     tl_events *events = heap->events;
-    int failure = ferror(events->timeline.file) ? flush(&events->timeline) : 0;
+    int failure = tl_output_failure(events->timeline.file) ? flush(&events->timeline) : 0;
     pthread_mutex_unlock(&events->lock);
     report(heap, &events->timeline, failure);
 }
 
 void tl_events_span(tally_heap *heap, const char *name, uint64_t track, uint64_t start, uint64_t end) {
-    FILE *file = lock_timeline(heap->events);
+    tl_output *file = lock_timeline(heap->events);
     if (!file)
         return;
     TL_KEEP_ERRNO();
@@ -161,7 +161,7 @@ void tl_events_span(tally_heap *heap, const char *name, uint64_t track, uint64_t
 }
 
 void tl_events_name_track(tally_heap *heap, uint64_t track, const char *name) {
-    FILE *file = lock_timeline(heap->events);
+    tl_output *file = lock_timeline(heap->events);
     if (!file)
         return;
     TL_KEEP_ERRNO();
@@ -260,7 +260,7 @@ bool tl_events_open(tally_heap *heap, tally_error *error) {
 }
 
 static void close_sink(tally_heap *heap, sink *to) {
-    FILE *file = to->file;
+    tl_output *file = to->file;
     to->file = NULL;
     if (file)
         report(heap, to, tl_output_close(file));

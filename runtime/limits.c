@@ -12,7 +12,7 @@
 typedef struct hierarchy {
     const char *controller; /* NULL for v2. */
     void (*apply)(const char *folder, tl_limits *limits);
-    char group[PATH_BYTES]; /* The process's place in it, or empty. */
+    char *group; /* The process's place in it, or NULL. */
 } hierarchy;
 
 static FILE *open_in(const char *folder, const char *name) {
@@ -80,8 +80,9 @@ static void note_group(char *line, hierarchy *trees, size_t count) {
     strsep(&line, ":");
     const char *controllers = strsep(&line, ":"), *group = strsep(&line, "\n");
     for (size_t i = 0; group && i < count; i++)
-        if (trees[i].controller ? list_has(controllers, trees[i].controller) : !*controllers)
-            snprintf(trees[i].group, sizeof trees[i].group, "%s", group);
+        if (!trees[i].group && *group &&
+            (trees[i].controller ? list_has(controllers, trees[i].controller) : !*controllers))
+            trees[i].group = strdup(group);
 }
 
 /* The kernel writes a space in a mount's path as \040. */
@@ -146,14 +147,15 @@ static void apply_mount(const char *root, char *line, const hierarchy *trees, si
     bool v2 = strcmp(type, "cgroup2") == 0;
     for (const hierarchy *tree = trees; tree < trees + count; tree++) {
         bool matches = tree->controller ? !v2 && list_has(options, tree->controller) : v2;
-        const char *group = matches && *tree->group ? below(tree->group, top) : NULL;
+        const char *group = matches && tree->group ? below(tree->group, top) : NULL;
         if (group)
             apply_upwards(root, mount, group, tree, limits);
     }
 }
 
 static void apply_cgroups(const char *root, tl_limits *limits) {
-    hierarchy trees[] = {{NULL, apply_v2, ""}, {"memory", apply_v1_memory, ""}, {"cpu", apply_v1_cpu, ""}};
+    hierarchy trees[] = {
+        {NULL, apply_v2, NULL}, {"memory", apply_v1_memory, NULL}, {"cpu", apply_v1_cpu, NULL}};
     char *line = NULL;
     size_t size = 0;
     FILE *file = open_in(root, "proc/self/cgroup");
@@ -169,6 +171,8 @@ static void apply_cgroups(const char *root, tl_limits *limits) {
         fclose(file);
     }
     free(line);
+    for (size_t i = 0; i < TL_COUNT_OF(trees); i++)
+        free(trees[i].group);
 }
 
 static unsigned allowed_cpus(void) {

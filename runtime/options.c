@@ -2,6 +2,7 @@
 
 #include "runtime/heap.h"
 #include "runtime/limits.h"
+#include "runtime/output.h"
 #include "runtime/tags.h"
 #include "runtime/text.h"
 #include "runtime/values.h"
@@ -335,6 +336,14 @@ static bool read_environment(tl_options *options, tl_option_warnings *warnings, 
     return true;
 }
 
+static void settle_stats(tl_options *options) {
+    char *path = options->stats_from_root;
+    size_t length = strlen(options->stats);
+    bool moves = length && *options->stats != '/' && !tl_output_is_standard(options->stats);
+    bool found = moves && getcwd(path, TL_PATH_BYTES - 1 - length);
+    memcpy(found ? stpcpy(path + strlen(path), "/") : path, options->stats, length + 1);
+}
+
 bool tl_options_read(tl_options *options, const tally_config *config, tl_option_warnings *warnings,
                      tally_error *error) {
     memset(options, 0, sizeof *options);
@@ -349,5 +358,6 @@ bool tl_options_read(tl_options *options, const tally_config *config, tl_option_
     if (getauxval(AT_SECURE) || (config->environment == TALLY_OFF && config->topology != TALLY_ON))
         options->topology = false;
     settle_limits(options);
+    settle_stats(options);
     return true;
 }

@@ -23,6 +23,7 @@ typedef struct tl_options {
     bool regions, colors, acyclic, immortal, trials, marking, helping, huge_pages, topology, conservative,
         verify;
     char log[TL_PATH_BYTES], stats[TL_PATH_BYTES], timeline[TL_PATH_BYTES]; /* Empty: none. */
+    char stats_from_root[TL_PATH_BYTES]; /* It is opened last, when the program may be in another folder. */
     tally_fast_tags tags;
     uint64_t reference_tag; /* object | reference_tag is a value that refers to the object. */
     bool aligns_all;        /* The tags use bit 3, so every object must be aligned to 16 bytes. */

@@ -6,10 +6,21 @@
 #include <poll.h>
 #include <pthread.h>
 #include <signal.h>
-#include <stdio_ext.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
+
+#define RECORD_BYTES (4 * TL_KIB)
+
+struct tl_output {
+    int fd, failure;
+    tl_output_mode mode;
+    size_t used;
+    char buffer[4 * RECORD_BYTES];
+};
 
 /* Returns 0 or an errno value. */
 static int write_all(int fd, const char *bytes, size_t count) {
@@ -39,7 +50,8 @@ static void swallow(int number, const sigset_t *pending_before) {
     sigtimedwait(&only, NULL, &(struct timespec){0});
 }
 
-static ssize_t stream_write(void *cookie, const char *bytes, size_t count) {
+static int write_quietly(int fd, const char *bytes, size_t count) {
+    TL_KEEP_ERRNO();
     TL_DEFER_CANCEL();
     sigset_t fatal, mask, pending;
     sigemptyset(&fatal);
@@ -48,42 +60,77 @@ static ssize_t stream_write(void *cookie, const char *bytes, size_t count) {
     pthread_sigmask(SIG_BLOCK, &fatal, &mask);
     sigpending(&pending);
 
-    int failure = write_all((int)(intptr_t)cookie, bytes, count);
+    int failure = write_all(fd, bytes, count);
     if (failure == EPIPE || failure == EFBIG)
         swallow(failure == EPIPE ? SIGPIPE : SIGXFSZ, &pending);
 
     pthread_sigmask(SIG_SETMASK, &mask, NULL);
-    if (!failure)
-        return (ssize_t)count;
-    errno = failure;
-    return 0;
+    return failure;
 }
 
-static int stream_close(void *cookie) {
-    return tl_descriptor_close((int)(intptr_t)cookie);
+int tl_output_failure(const tl_output *out) {
+    return out->failure;
 }
 
-static FILE *give_up(int fd) {
-    TL_KEEP_ERRNO();
-    tl_descriptor_close(fd);
-    return NULL;
+int tl_output_flush(tl_output *out) {
+    if (out->used && !out->failure)
+        out->failure = write_quietly(out->fd, out->buffer, out->used);
+    out->used = 0;
+    return out->failure;
 }
 
-static FILE *stream_of(int fd) {
-    if (fd < 0)
-        return NULL;
-    cookie_io_functions_t functions = {.write = stream_write, .close = stream_close};
-    FILE *file = fopencookie((void *)(intptr_t)fd, "w", functions);
-    return file ? file : give_up(fd);
+void tl_output_begin_record(tl_output *out) {
+    if (sizeof out->buffer - out->used < RECORD_BYTES)
+        tl_output_flush(out);
+}
+
+void tl_output_bytes(tl_output *out, const char *bytes, size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        if (out->used == sizeof out->buffer)
+            tl_output_flush(out);
+        out->buffer[out->used++] = bytes[i];
+    }
+}
+
+void tl_output_text(tl_output *out, const char *text) {
+    tl_output_bytes(out, text, strlen(text));
+}
+
+void tl_output_format(tl_output *out, const char *format, ...) {
+    for (;;) {
+        size_t room = sizeof out->buffer - out->used;
+        va_list arguments;
+        va_start(arguments, format);
+        size_t length = (size_t)vsnprintf(out->buffer + out->used, room, format, arguments);
+        va_end(arguments);
+        if (length < room) {
+            out->used += length;
+            return;
+        }
+        if (!out->used) {
+            out->failure = out->failure ? out->failure : EOVERFLOW;
+            return;
+        }
+        tl_output_flush(out);
+    }
+}
+
+/* Unlike flock, with which it does not clash, this lock is never held for long. */
+static void set_turn(int fd, short type) {
+    TL_DEFER_CANCEL();
+    while (fcntl(fd, F_OFD_SETLKW, &(struct flock){.l_type = type}) != 0 && errno == EINTR)
+        continue;
 }
 
 /* Empties a regular file, once it is ours alone. A file system without locks gets the benefit of
  * the doubt. */
-static bool claim(int fd) {
+static bool claim(int fd, tl_output_mode mode) {
     struct stat status;
     if (fstat(fd, &status) != 0 || !S_ISREG(status.st_mode))
         return true;
-    if (flock(fd, LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK)
+    if (mode == TL_OUTPUT_IN_TURN)
+        set_turn(fd, F_WRLCK);
+    else if (flock(fd, LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK)
         return false;
     return ftruncate(fd, 0) == 0;
 }
@@ -99,23 +146,48 @@ bool tl_output_is_standard(const char *path) {
     return standard_stream(path) >= 0;
 }
 
-FILE *tl_output_open(const char *path, tl_output_mode mode) {
+/* A standard stream is used by its own number, and so follows the host's redirections. */
+static int open_descriptor(const char *path, tl_output_mode mode) {
     if (tl_output_is_standard(path))
-        return stream_of(fcntl(standard_stream(path), F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
+        return fcntl(standard_stream(path), F_GETFD) < 0 ? -1 : standard_stream(path);
     int how = mode == TL_OUTPUT_REPLACE ? O_TRUNC : mode == TL_OUTPUT_APPEND ? O_APPEND : 0;
     int fd =
         tl_descriptor_keep(open(path, O_WRONLY | O_CREAT | O_CLOEXEC | O_NOCTTY | O_NONBLOCK | how, 0666));
-    if (fd >= 0 && mode == TL_OUTPUT_EXCLUSIVE && !claim(fd))
-        return give_up(fd);
-    return stream_of(fd);
+    if (fd < 0 || how || claim(fd, mode))
+        return fd;
+    TL_KEEP_ERRNO();
+    tl_descriptor_close(fd);
+    return -1;
 }
 
-int tl_output_close(FILE *file) {
-    int earlier = !ferror(file) ? 0 : errno ? errno : EIO;
-    return fclose(file) == 0 ? earlier : errno;
+tl_output *tl_output_open(const char *path, tl_output_mode mode) {
+    tl_output *out = malloc(sizeof *out);
+    if (!out)
+        return NULL;
+    out->mode = mode;
+    out->used = 0;
+    out->failure = 0;
+    if ((out->fd = open_descriptor(path, mode)) >= 0)
+        return out;
+    TL_KEEP_ERRNO();
+    free(out);
+    return NULL;
 }
 
-void tl_output_abandon(FILE *file) {
-    __fpurge(file);
-    fclose(file);
+int tl_output_close(tl_output *out) {
+    TL_KEEP_ERRNO();
+    int failure = tl_output_flush(out);
+    if (out->fd > STDERR_FILENO) {
+        if (out->mode == TL_OUTPUT_IN_TURN) /* Or a child that was forked meanwhile would keep the lock. */
+            set_turn(out->fd, F_UNLCK);
+        if (tl_descriptor_close(out->fd) != 0 && !failure)
+            failure = errno;
+    }
+    free(out);
+    return failure;
+}
+
+void tl_output_abandon(tl_output *out) {
+    out->used = 0;
+    tl_output_close(out);
 }

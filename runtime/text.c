@@ -25,22 +25,22 @@ static bool is_control(unsigned char byte) {
     return byte < ' ' || byte == 0x7F;
 }
 
-void tl_text_json(FILE *file, const char *text) {
-    fputc('"', file);
+void tl_text_json(tl_output *file, const char *text) {
+    tl_output_text(file, "\"");
     while (*text) {
         unsigned char byte = (unsigned char)*text;
         size_t length = character_bytes(text);
         if (!length)
-            fputs("\\ufffd", file);
+            tl_output_text(file, "\\ufffd");
         else if (is_control(byte))
-            fprintf(file, "\\u%04x", byte);
+            tl_output_format(file, "\\u%04x", byte);
         else if (byte == '"' || byte == '\\')
-            fprintf(file, "\\%c", byte);
+            tl_output_format(file, "\\%c", byte);
         else
-            fwrite(text, 1, length, file);
+            tl_output_bytes(file, text, length);
         text += length ? length : 1;
     }
-    fputc('"', file);
+    tl_output_text(file, "\"");
 }
 
 void tl_text_line(char *line, size_t size, const char *format, va_list arguments) {

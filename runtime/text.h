@@ -2,7 +2,7 @@
 #ifndef TL_TEXT_H
 #define TL_TEXT_H
 
-#include "runtime/base.h"
+#include "runtime/output.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -10,7 +10,7 @@
 #define TL_TEXT_BYTES 1024
 
 /* Writes `text` as a JSON string, with its quotes. Each byte that is not valid UTF-8 becomes U+FFFD. */
-void tl_text_json(FILE *file, const char *text);
+void tl_text_json(tl_output *file, const char *text);
 
 /* As vsnprintf, but gives one line of valid UTF-8, shorter than TL_TEXT_BYTES: control characters and stray
  * bytes become escapes such as \n and \xff. */

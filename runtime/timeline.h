@@ -3,18 +3,16 @@
 #ifndef TL_TIMELINE_H
 #define TL_TIMELINE_H
 
-#include "runtime/base.h"
+#include "runtime/output.h"
 
-#include <stdio.h>
-
-void tl_timeline_begin(FILE *file);
-void tl_timeline_end(FILE *file);
-void tl_timeline_name(FILE *file, uint64_t track, const char *name);
+void tl_timeline_begin(tl_output *file);
+void tl_timeline_end(tl_output *file);
+void tl_timeline_name(tl_output *file, uint64_t track, const char *name);
 
 /* `message` may be NULL. */
-void tl_timeline_span(FILE *file, const char *name, uint64_t track, uint64_t start, uint64_t duration,
+void tl_timeline_span(tl_output *file, const char *name, uint64_t track, uint64_t start, uint64_t duration,
                       const char *message);
-void tl_timeline_instant(FILE *file, const char *name, uint64_t time, const char *message);
-void tl_timeline_heap(FILE *file, uint64_t time, uint64_t bytes);
+void tl_timeline_instant(tl_output *file, const char *name, uint64_t time, const char *message);
+void tl_timeline_heap(tl_output *file, uint64_t time, uint64_t bytes);
 
 #endif

@@ -113,7 +113,7 @@ END_TEST
 START_TEST(random_bytes_stay_text) {
     static const char edges[] = "\"\\\n\x7f"
                                 "a\x80\x8f\x90\x9f\xa0\xbf\xc0\xc2\xe0\xed\xef\xf0\xf4\xf5\xff";
-    FILE *file = fopen("strings", "w");
+    tl_output *file = tl_output_open("strings", TL_OUTPUT_REPLACE);
     ck_assert_ptr_nonnull(file);
     for (uint64_t first = 0; first < 5000; first++) {
         uint64_t seed = first;
@@ -121,14 +121,14 @@ START_TEST(random_bytes_stay_text) {
         for (size_t i = 0; i < sizeof text - 1; i++)
             text[i] = edges[bare_random(&seed, sizeof edges)];
         tl_text_format(line, sizeof line, "%s", text);
-        fputs(first ? ",[" : "[[", file);
+        tl_output_text(file, first ? ",[" : "[[");
         tl_text_json(file, text);
-        fputc(',', file);
+        tl_output_text(file, ",");
         tl_text_json(file, line);
-        fputc(']', file);
+        tl_output_text(file, "]");
     }
-    fputc(']', file);
-    fclose(file);
+    tl_output_text(file, "]");
+    ck_assert_int_eq(tl_output_close(file), 0);
     scratch_assert_json("strings", "const seed = json.findIndex(([text, line]) => /[\\n\\ufffd]/.test(line));"
                                    "seed < 0 ? json.length == 5000 : console.error('seed', seed)");
 }
@@ -153,6 +153,59 @@ START_TEST(counters_reach_the_stats_file) {
              "json.pause_ns == 4095 && json.max_pause_ns == 2047",
              count);
     scratch_assert_json("stats", check);
+}
+END_TEST
+
+START_TEST(the_stats_file_stays_where_the_heap_was_created) {
+    tally_heap *heap = bare_create((tally_config){.stats = "stats"});
+    ck_assert(!mkdir("elsewhere", 0700) && !chdir("elsewhere"));
+    bare_destroy(heap);
+    ck_assert(!chdir("..") && !rmdir("elsewhere"));
+    scratch_assert_json("stats", "json.pauses == 0");
+}
+END_TEST
+
+static void *destroy_with_stats(void *heap) {
+    bare_destroy(heap);
+    return NULL;
+}
+
+START_TEST(heaps_take_turns_at_one_stats_file) {
+    tl_output *first = tl_output_open("stats", TL_OUTPUT_IN_TURN);
+    pthread_t second;
+    ck_assert(
+        !pthread_create(&second, NULL, destroy_with_stats, bare_create((tally_config){.stats = "stats"})));
+    for (int i = 0; i < 100000; i++)
+        tl_output_text(first, "longer than the other's");
+    ck_assert_int_eq(tl_output_close(first), 0);
+    pthread_join(second, NULL);
+    scratch_assert_json("stats", "json.pauses == 0");
+}
+END_TEST
+
+/* exit flushes stdio, in a child too, and does not wait for a thread that is writing. */
+START_TEST(a_timeline_has_whole_records_at_any_moment) {
+    tally_heap *heap = bare_create((tally_config){.timeline = "trace"});
+    fflush(NULL);
+    ck_assert_str_eq(scratch_read("trace"), "");
+    while (!*scratch_read("trace"))
+        tl_events_span(heap, "span", 0, 0, 0);
+    int fd = open("trace", O_WRONLY | O_APPEND);
+    ck_assert(write(fd, "]", 1) == 1 && !close(fd));
+    scratch_assert_json("trace", "json.length > 100");
+    bare_destroy(heap);
+}
+END_TEST
+
+START_TEST(a_log_to_stderr_follows_a_redirection) {
+    int saved = dup(STDERR_FILENO), fd = open("log", O_WRONLY | O_CREAT, 0600);
+    tally_heap *heap = bare_create((tally_config){.log = "stderr"});
+    dup2(fd, STDERR_FILENO);
+    add_epochs(heap, 1);
+    bare_destroy(heap);
+    ck_assert_int_eq(fcntl(STDERR_FILENO, F_GETFD), 0);
+    dup2(saved, STDERR_FILENO);
+    assert_contains(scratch_read("log"), "number 0");
 }
 END_TEST
 
@@ -255,6 +308,10 @@ Suite *test_suite(void) {
     tcase_add_test(tests, awkward_names_stay_text);
     tcase_add_test(tests, random_bytes_stay_text);
     tcase_add_test(tests, counters_reach_the_stats_file);
+    tcase_add_test(tests, the_stats_file_stays_where_the_heap_was_created);
+    tcase_add_test(tests, heaps_take_turns_at_one_stats_file);
+    tcase_add_test(tests, a_timeline_has_whole_records_at_any_moment);
+    tcase_add_test(tests, a_log_to_stderr_follows_a_redirection);
     tcase_add_loop_test(tests, a_missing_folder_is_named, 0, 3);
     tcase_add_loop_test(tests, a_full_disk_gives_one_warning, 0, 3);
     tcase_add_loop_test(tests, a_closed_pipe_gives_one_warning, 0, 2);

@@ -175,6 +175,24 @@ START_TEST(a_fault_on_the_collector_thread_reaches_the_handler) {
 }
 END_TEST
 
+static void *use_a_heap(void *unused) {
+    vm_open((tally_config){.log = "/dev/null", .stats = "/dev/null"});
+    new_ring(vm.m, 10);
+    require(vm_live() == 0);
+    vm_close();
+    return unused;
+}
+
+START_TEST(a_thread_with_a_small_stack_can_create_a_heap) {
+    pthread_attr_t small;
+    pthread_t thread;
+    require(!pthread_attr_init(&small) &&
+            !pthread_attr_setstacksize(
+                &small, 32 * KIB < (size_t)PTHREAD_STACK_MIN ? (size_t)PTHREAD_STACK_MIN : 32 * KIB));
+    ck_assert(!pthread_create(&thread, &small, use_a_heap, NULL) && !pthread_join(thread, NULL));
+}
+END_TEST
+
 /* hwloc complains of a component that it does not know, which shows that it has read the variable. */
 START_TEST(hwloc_reads_no_variable_unless_it_is_wanted) {
     FILE *said = tmpfile();
@@ -203,6 +221,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_child_with_no_spare_descriptor_keeps_the_one_for_finalizers);
     tcase_add_test(tests, a_thread_whose_stack_cannot_be_found_is_told_why);
     tcase_add_test(tests, a_fault_on_the_collector_thread_reaches_the_handler);
+    tcase_add_test(tests, a_thread_with_a_small_stack_can_create_a_heap);
     tcase_add_loop_test(tests, hwloc_reads_no_variable_unless_it_is_wanted, 0, 2);
     return suite;
 }
