@@ -19,6 +19,9 @@ cmake_path(RELATIVE_PATH CMAKE_INSTALL_FULL_INCLUDEDIR BASE_DIRECTORY ${CMAKE_IN
     OUTPUT_VARIABLE pc_include)
 string(REGEX REPLACE "/$" "" pc_prefix ${pc_prefix})
 list(TRANSFORM TALLY_LINK_NAMES PREPEND -l REGEX "^[^-]" OUTPUT_VARIABLE pc_dependencies)
+# pkg-config would drop a host's own -ljemalloc for a later one, and so its malloc.
+get_filename_component(jemalloc_file "${TALLY_jemalloc_LIBRARY}" NAME)
+list(TRANSFORM pc_dependencies REPLACE "^-ljemalloc$" "-l:${jemalloc_file}")
 list(JOIN pc_dependencies " " pc_dependencies)
 
 function(tally_install_pc pc_name pc_libs pc_private)

@@ -132,7 +132,7 @@ static void learn_machine(tl_collector *c, const tl_seat *seat) {
                              TL_READ(heap->counters.nursery_collections) < BUSY_NURSERIES))
         return;
     c->knows_machine = true;
-    if (!heap->options.topology || !tl_topology_is_described("/sys"))
+    if (!heap->options.topology || !tl_topology_has_memory() || !tl_topology_is_described("/sys"))
         return;
     tl_seat_return(seat); /* Or hwloc would take its own choice for the host's. */
     tl_fork_postpone();
@@ -174,6 +174,7 @@ static void *run(void *context) {
     tl_collector *c = context;
     tl_pace *pace = c->heap->pace;
     (void)pthread_setname_np(pthread_self(), "tally");
+    (void)tl_memory_prepare_thread(&c->heap->memory);
     end_starting(c);
     tl_seat seat = {0};
     for (uint32_t offers = 0; !TL_ACQUIRE(c->stopping);) {

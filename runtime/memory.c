@@ -90,16 +90,35 @@ static const extent_hooks_t extent_hooks = {.alloc = map_extent,
                                             .split = split_extent,
                                             .merge = merge_extents};
 
+/* A thread's first call has jemalloc set up a cache and perhaps an arena for it, wanted or not, and
+ * jemalloc 5.3 crashes if it cannot map those. So that call is made only once there is seen to be room. */
+#define ROOM_FOR_A_THREAD (8 * TL_MIB)
+
+static bool introduce_thread(void) {
+    static _Thread_local bool introduced __attribute__((tls_model("initial-exec")));
+    void *room = introduced ? NULL : map_aligned(ROOM_FOR_A_THREAD, 0);
+    if (room) {
+        munmap(room, ROOM_FOR_A_THREAD);
+        void *first = mallocx(1, MALLOCX_TCACHE_NONE);
+        if (first)
+            dallocx(first, MALLOCX_TCACHE_NONE);
+        introduced = true;
+    }
+    return introduced;
+}
+
 static void command_arena(const tl_memory *memory, const char *command, void *value, size_t bytes) {
     char name[64];
     (void)snprintf(name, sizeof name, "arena.%u.%s", memory->arena, command);
-    (void)mallctl(name, NULL, NULL, value, bytes);
+    if (introduce_thread())
+        (void)mallctl(name, NULL, NULL, value, bytes);
 }
 
 static bool create_arena(tl_memory *memory) {
     size_t size = sizeof memory->arena, most_at_once = 4 * TL_CHUNK_BYTES;
     const extent_hooks_t *hooks = &extent_hooks;
-    if (mallctl("arenas.create", &memory->arena, &size, (void *)&hooks, sizeof(void *)))
+    if (!introduce_thread() ||
+        mallctl("arenas.create", &memory->arena, &size, (void *)&hooks, sizeof(void *)))
         return false;
     command_arena(memory, "retain_grow_limit", &most_at_once, sizeof most_at_once);
     /* With no thread cache, nothing of the arena outlives it. */
@@ -108,6 +127,8 @@ static bool create_arena(tl_memory *memory) {
 }
 
 static void *arena_alloc(const tl_memory *memory, size_t bytes, size_t alignment, bool zero) {
+    if (!introduce_thread())
+        return NULL;
     int flags = memory->flags | MALLOCX_ALIGN(alignment) | (zero ? MALLOCX_ZERO : 0);
     refuses_once = bytes > EXACT_ABOVE;
     void *pointer = mallocx(bytes, flags);
@@ -119,6 +140,8 @@ static void *arena_alloc(const tl_memory *memory, size_t bytes, size_t alignment
 /* jemalloc would keep the pages that a big table leaves behind, for seconds, and no other table would fit
  * them. */
 static void *arena_resize(const tl_memory *memory, void *old, size_t bytes) {
+    if (!introduce_thread())
+        return NULL;
     size_t old_bytes = sallocx(old, 0), page = (size_t)sysconf(_SC_PAGESIZE);
     if (old_bytes < BIG_TABLE_BYTES && bytes <= EXACT_ABOVE)
         return rallocx(old, bytes, memory->flags | MALLOCX_ALIGN(16));
@@ -134,6 +157,7 @@ static void *arena_resize(const tl_memory *memory, void *old, size_t bytes) {
 }
 #define arena_free(memory, pointer) dallocx(pointer, (memory)->flags)
 #else
+#define introduce_thread() true
 #define create_arena(memory) true
 #define command_arena(memory, command, value, bytes) ((void)0)
 #define arena_alloc(memory, bytes, alignment, zero) NULL
@@ -155,6 +179,11 @@ bool tl_memory_init(tl_memory *memory, tally_error *error) {
 void tl_memory_destroy(tl_memory *memory) {
     if (has_arena(memory))
         command_arena(memory, "destroy", NULL, 0);
+}
+
+bool tl_memory_prepare_thread(const tl_memory *memory) {
+    TL_KEEP_ERRNO();
+    return !has_arena(memory) || introduce_thread();
 }
 
 static bool refuse(size_t bytes) {

@@ -16,6 +16,9 @@ typedef struct tl_memory {
 bool tl_memory_init(tl_memory *memory, tally_error *error);
 void tl_memory_destroy(tl_memory *memory);
 
+/* A thread's first allocation needs spare address space. This takes that step early, if it can. */
+bool tl_memory_prepare_thread(const tl_memory *memory);
+
 /* Aligned to 16 bytes, or to TL_LINE from tl_calloc. NULL on failure, which leaves `old` as it was. */
 void *tl_malloc(tl_memory *memory, size_t bytes);
 void *tl_calloc(tl_memory *memory, size_t bytes);

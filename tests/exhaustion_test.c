@@ -145,6 +145,35 @@ START_TEST(the_end_of_address_space_gives_null_and_loses_no_update) {
 }
 END_TEST
 
+enum { LATE_THREADS = 3 };
+static int arrivals;
+
+/* They overlap, so jemalloc wants a new arena for some. */
+static void *attach_late(void *unused) {
+    await(NULL, shared_get(arrivals));
+    tally_detach(tally_attach(vm.heap));
+    shared_add(arrivals, 1);
+    await(NULL, shared_get(arrivals) > LATE_THREADS);
+    return unused;
+}
+
+START_TEST(a_thread_may_first_attach_at_the_end_of_address_space) {
+    vm_open((tally_config){0});
+    ck_assert_uint_eq(vm_live(), 0); /* The collector thread has started. */
+    worker late[LATE_THREADS];
+    for (size_t i = 0; i < LATE_THREADS; i++)
+        ck_assert_int_eq(pthread_create(&late[i].thread, NULL, attach_late, NULL), 0);
+    struct rlimit limit;
+    getrlimit(RLIMIT_AS, &limit);
+    limit.rlim_cur = process_status("VmSize") * KIB;
+    ck_assert_int_eq(setrlimit(RLIMIT_AS, &limit), 0);
+    shared_set(arrivals, 1);
+    for (size_t i = 0; i < LATE_THREADS; i++)
+        worker_join(&late[i]);
+    ck_assert_uint_eq(vm_live(), 0);
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("exhaustion");
     TCase *tests = vm_case(suite, "limit", NULL);
@@ -155,5 +184,6 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, the_last_resort_is_asked_until_it_helps_or_gives_up, 0, 3);
     tests = vm_case(suite, "address space", "heavy");
     tcase_add_loop_test(tests, the_end_of_address_space_gives_null_and_loses_no_update, 0, 2);
+    tcase_add_test(tests, a_thread_may_first_attach_at_the_end_of_address_space);
     return suite;
 }

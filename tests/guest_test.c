@@ -197,6 +197,9 @@ END_TEST
 START_TEST(hwloc_reads_no_variable_unless_it_is_wanted) {
     FILE *said = tmpfile();
     require(said && dup2(fileno(said), STDERR_FILENO) >= 0 && !setenv("HWLOC_COMPONENTS", "nonesuch", true));
+    /* It does not check its own allocations, so it is left out where they may fail. */
+    require(_i < 2 || !setrlimit(_i == 2 ? RLIMIT_AS : RLIMIT_DATA,
+                                 &(struct rlimit){(rlim_t)1 << 46, (rlim_t)1 << 46}));
     vm_open((tally_config){.topology = _i ? TALLY_ON : TALLY_OFF, .helping = TALLY_OFF});
     for (int i = 0; i < 20; i++) {
         require(tally_alloc(vm.m, vm.bytes, MIB));
@@ -204,7 +207,7 @@ START_TEST(hwloc_reads_no_variable_unless_it_is_wanted) {
     }
     vm_close();
     bool described = !access("/sys/devices/system/cpu/cpu0/topology", R_OK);
-    ck_assert_int_eq(lseek(STDERR_FILENO, 0, SEEK_END) > 0, _i && described);
+    ck_assert_int_eq(lseek(STDERR_FILENO, 0, SEEK_END) > 0, _i == 1 && described);
     fclose(said);
 }
 END_TEST
@@ -222,6 +225,6 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_thread_whose_stack_cannot_be_found_is_told_why);
     tcase_add_test(tests, a_fault_on_the_collector_thread_reaches_the_handler);
     tcase_add_test(tests, a_thread_with_a_small_stack_can_create_a_heap);
-    tcase_add_loop_test(tests, hwloc_reads_no_variable_unless_it_is_wanted, 0, 2);
+    tcase_add_loop_test(tests, hwloc_reads_no_variable_unless_it_is_wanted, 0, 4);
     return suite;
 }

@@ -48,6 +48,8 @@ static tl_mutator *take_spare(tl_registry *registry) {
 }
 
 static tl_mutator *allocate(tally_heap *heap) {
+    if (!tl_memory_prepare_thread(&heap->memory))
+        return NULL;
     tl_mutator *m = take_spare(heap->registry);
     return m ? memset(m, 0, sizeof *m) : tl_calloc(&heap->memory, sizeof *m);
 }

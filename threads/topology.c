@@ -6,6 +6,7 @@
 #include <hwloc.h>
 #include <sched.h>
 #include <stdio.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #define LEAST_NURSERY (256 * TL_KIB)
@@ -74,6 +75,12 @@ bool tl_topology_is_described(const char *sys) {
     char path[TL_PATH_BYTES];
     (void)snprintf(path, sizeof path, "%s/devices/system/cpu/cpu%d/topology", sys, sched_getcpu());
     return access(path, R_OK | X_OK) == 0;
+}
+
+bool tl_topology_has_memory(void) {
+    struct rlimit space, data;
+    return !getrlimit(RLIMIT_AS, &space) && !getrlimit(RLIMIT_DATA, &data) &&
+           space.rlim_cur == RLIM_INFINITY && data.rlim_cur == RLIM_INFINITY;
 }
 
 tl_topology *tl_topology_load(tally_heap *heap) {

@@ -10,6 +10,9 @@ typedef struct tl_topology tl_topology;
  * say so on stderr. */
 bool tl_topology_is_described(const char *sys);
 
+/* hwloc crashes if malloc fails, as it may once the heap has grown to a limit of the process. */
+bool tl_topology_has_memory(void);
+
 /* Takes milliseconds, mostly to load plugins, so only the collector thread calls it, and not at start-up.
  * Covers only the CPUs that the caller may run on. NULL on failure, which the calls below accept. */
 tl_topology *tl_topology_load(tally_heap *heap);
