@@ -104,8 +104,8 @@ void tl_hold(tl_collector *c, tl_object *object, uint64_t amount) {
 
 /* Returns whether the object may have no hold left. */
 static bool drop_hold(tl_collector *c, tl_map_entry *entry) {
-    if (!entry)
-        c->holds_unknown--;
+    if (!entry) /* If its entry may have been forgotten, the hold that is unknown may be another. */
+        c->holds_unknown -= !c->holds_forgotten;
     else if (--entry->value)
         return false;
     else
@@ -113,12 +113,46 @@ static bool drop_hold(tl_collector *c, tl_map_entry *entry) {
     return true;
 }
 
-void tl_unhold(tl_collector *c, tl_object *object) {
+static void unhold_once(tl_collector *c, tl_object *object) {
     tl_map_entry *entry = tl_map_find(&c->holds, object);
-    if (!entry && !c->holds_unknown)
+    if (!entry && !c->holds_unknown && !c->holds_forgotten)
         tl_abort("the \"%s\" at %p was released more often than it was retained", tl_name_of(c->heap, object),
                  (void *)object);
     tl_decrement(c, object, drop_hold(c, entry) ? TL_ANCHOR_HELD : TL_ANCHOR_LOST, 0);
+}
+
+/* Takes this much off a count that is higher. */
+static tl_header count_take(tl_collector *c, const tl_object *object, tl_header header, uint64_t amount) {
+    if (amount < tl_header_count(header))
+        return header - amount * TL_ONE;
+    if (header & TL_SPILLED && c->spills_unknown)
+        return header;
+    if (tl_count_of(c, object, header) <= amount)
+        tl_abort_corrupt(c, object);
+    tl_map_entry *entry = tl_map_find(&c->spilled, object);
+    uint64_t left = tl_header_count(header) + (uint64_t)entry->value - amount, kept = tl_min(left, SPILL);
+    header = (header & ~TL_COUNT_MASK) | kept * TL_ONE;
+    if ((entry->value = (int64_t)(left - kept)))
+        return header;
+    tl_map_remove(&c->spilled, entry);
+    return header & ~TL_SPILLED;
+}
+
+/* Only the first and the last can do more than lower the counts. */
+void tl_unhold(tl_collector *c, tl_object *object, uint64_t amount) {
+    unhold_once(c, object);
+    tl_map_entry *entry = --amount > 1 ? tl_map_find(&c->holds, object) : NULL;
+    if (entry) {
+        uint64_t together = tl_min(amount, (uint64_t)entry->value) - 1;
+        tl_header header = tl_header_of(object);
+        entry->value -= (int64_t)together;
+        tl_set_header(object, count_take(c, object, header, together));
+        if (header & TL_LABELLED)
+            tl_region_at(c, tl_label_of(object, header))->count -= (int64_t)together;
+        amount -= together;
+    }
+    for (; amount; amount--)
+        unhold_once(c, object);
 }
 
 void tl_hold_forget(tl_collector *c, const tl_object *object) {
@@ -126,4 +160,5 @@ void tl_hold_forget(tl_collector *c, const tl_object *object) {
     tl_map_entry *entry = tl_map_find(&c->holds, object);
     if (entry)
         drop_hold(c, entry);
+    c->holds_forgotten |= entry != NULL;
 }

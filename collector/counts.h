@@ -29,7 +29,7 @@ bool tl_count_root(tl_collector *c, tl_object *object, uint64_t amount, tl_ancho
 
 /* Holds take effect at once. Their decrements wait, and then come to tl_unhold. */
 void tl_hold(tl_collector *c, tl_object *object, uint64_t amount);
-void tl_unhold(tl_collector *c, tl_object *object);
+void tl_unhold(tl_collector *c, tl_object *object, uint64_t amount);
 
 /* The slow half of tl_hold, whose other is tl_count_root. It may come in a later slice, but before the hold
  * is released, before another search, and before an audit. */

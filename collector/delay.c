@@ -17,8 +17,8 @@
 #define MOST_REPEATS (UINTPTR_MAX >> TL_REPEAT_SHIFT)
 #define KEPT_DECREMENTS 4096
 
-/* How many releases of one object share a record. A burst of such records is one step, so this is small. */
-#define RELEASES_TOGETHER 128
+/* Up to this many releases of one object are put by singly, which lets a stalled collector merge them. */
+#define FEW_RELEASES 4
 
 /* A program is taken to be interposing still, until it has deleted edges in this many epochs and not done so.
  */
@@ -102,9 +102,12 @@ void tl_delay_each(tl_collector *c, uint64_t epoch, const tl_late *lates, size_t
 
 void tl_delay_releases(tl_collector *c, uint64_t epoch, tl_object *target, uint64_t count) {
     tl_delayed *delayed = tl_delayed_of(c, epoch);
-    for (; count >= RELEASES_TOGETHER && !c->crippled && grow(c, delayed, 1); count -= RELEASES_TOGETHER)
+    while (count > FEW_RELEASES && !c->crippled && grow(c, delayed, 1)) {
+        uint64_t repeats = tl_min(count - 1, MOST_REPEATS);
         delayed->decrements.items[delayed->decrements.count++] =
-            (tl_late){TL_FROM_HOLD | (uintptr_t)(RELEASES_TOGETHER - 1) << TL_REPEAT_SHIFT, target};
+            (tl_late){TL_FROM_HOLD | repeats << TL_REPEAT_SHIFT, target};
+        count -= repeats + 1;
+    }
     for (; count; count--)
         tl_delay(c, epoch, TL_FROM_HOLD, target);
 }
@@ -118,8 +121,6 @@ static void apply(tl_collector *c, const tl_late *late) {
         if (source & TL_UNKEPT && !TL_RULE(UNKEPT_INSIDE))
             label = 0;
         tl_decrement(c, target, tl_key((const tl_object *)source, c->colors), label);
-    } else if (source == TL_FROM_HOLD) {
-        tl_unhold(c, target);
     } else {
         tl_decrement(c, target, TL_ANCHOR_LOST, 0);
     }
@@ -175,8 +176,12 @@ static size_t decrement_burst(tl_collector *c, const tl_late *late, const tl_lat
         fetch_regions(c, lefts, (size_t)(left - lefts));
     size_t repeats = 0;
     for (const tl_late **at = lefts; at < left; at++) {
-        repeats += (*at)->source >> TL_REPEAT_SHIFT;
-        for (uintptr_t times = ((*at)->source >> TL_REPEAT_SHIFT) + 1; times; times--)
+        uintptr_t times = ((*at)->source >> TL_REPEAT_SHIFT) + 1;
+        if (((*at)->source & TL_SOURCE_MASK) == TL_FROM_HOLD) {
+            tl_unhold(c, (*at)->target, times);
+            continue;
+        }
+        for (repeats += times - 1; times; times--)
             apply(c, *at);
     }
     return repeats;

@@ -96,7 +96,7 @@ static const extent_hooks_t extent_hooks = {.alloc = map_extent,
 
 static bool introduce_thread(void) {
     static _Thread_local bool introduced __attribute__((tls_model("initial-exec")));
-    void *room = introduced ? NULL : map_aligned(ROOM_FOR_A_THREAD, 0);
+    void *room = introduced ? NULL : map_aligned(ROOM_FOR_A_THREAD, 16);
     if (room) {
         munmap(room, ROOM_FOR_A_THREAD);
         void *first = mallocx(1, MALLOCX_TCACHE_NONE);

@@ -152,6 +152,7 @@ static int arrivals;
 static void *attach_late(void *unused) {
     await(NULL, shared_get(arrivals));
     tally_detach(tally_attach(vm.heap));
+    tally_type_register(vm.heap, &(tally_type_spec){.name = "late"});
     shared_add(arrivals, 1);
     await(NULL, shared_get(arrivals) > LATE_THREADS);
     return unused;

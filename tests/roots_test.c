@@ -258,6 +258,26 @@ START_TEST(many_releases_of_one_value_take_little_room) {
 }
 END_TEST
 
+/* Counts on both sides of where they spill, in a region or not, go down by few and by many. */
+START_TEST(releases_in_bulk_leave_exact_counts) {
+    static const int amounts[] = {1, 2, 5, 6, 62, 63, 64, 65, 126, 127, 128, 129, 200, 65536, 65537, 65545};
+    vm_open(vm_mode(_i));
+    for (size_t i = 0; i < COUNT_OF(amounts) * COUNT_OF(amounts); i += 3) {
+        int first = amounts[i / COUNT_OF(amounts)], second = amounts[i % COUNT_OF(amounts)];
+        node *held = i % 2 ? new_ring(vm.m, 3) : new_chain(vm.m, 3);
+        for (int count = first + second; count--;)
+            tally_retain(vm.m, held);
+        require(vm_live() == 3);
+        while (first--)
+            tally_release(vm.m, held);
+        require(vm_live() == 3);
+        while (second--)
+            tally_release(vm.m, held);
+        require(vm_live() == 0);
+    }
+}
+END_TEST
+
 START_TEST(a_balanced_retain_publishes_nothing) {
     vm_open((tally_config){0});
     for (int i = 0; i < 100000; i++) {
@@ -280,7 +300,8 @@ Suite *test_suite(void) {
                           any_thread_may_read_and_destroy_a_handle,
                           a_ring_lives_until_its_last_handle_goes,
                           a_value_lives_while_it_has_more_retains_than_releases,
-                          retains_outlive_their_thread_and_another_releases_them};
+                          retains_outlive_their_thread_and_another_releases_them,
+                          releases_in_bulk_leave_exact_counts};
     TCase *tests = vm_case(suite, "roots", NULL);
     for (size_t i = 0; i < COUNT_OF(all); i++)
         tcase_add_loop_test(tests, all[i], 0, VM_MODES);

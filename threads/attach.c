@@ -138,8 +138,8 @@ tally_mutator *tally_attach(tally_heap *heap) {
     pthread_mutex_unlock(&registry->lock);
     TL_ADD(heap->counters.threads, 1);
     name_after_thread(m);
-    tl_leave_blocking(m);
     tl_throttle_arrival(m);
+    tl_leave_blocking(m);
     return &m->fast;
 }
 
@@ -186,7 +186,7 @@ bool tally_globals_add(tally_heap *heap, tally_scan_fn *scan, void *data) {
 void tally_globals_remove(tally_heap *heap, tally_scan_fn *scan, void *data) {
     tl_registry *registry = heap->registry;
     pthread_mutex_lock(&registry->globals_lock);
-    for (size_t i = 0; i < registry->globals.count; i++) {
+    for (size_t i = registry->globals.count; i--;) { /* The newest is the likeliest. */
         tl_globals *entry = &registry->globals.items[i];
         if (entry->scan == scan && entry->data == data) {
             *entry = registry->globals.items[--registry->globals.count];

@@ -67,9 +67,9 @@ static bool is_far_ahead(const tl_pace *pace, account a) {
     return pressure_on(pace, a) > TL_READ(pace->slow_at) / 2 + TL_READ(pace->stop_at) / 2;
 }
 
-static void make_way(tl_mutator *m, account a, uint64_t start) {
+/* For a thread that is blocked. */
+static void pay(tl_mutator *m, account a, uint64_t start) {
     tl_pace *pace = m->heap->pace;
-    tl_enter_blocking(m);
     for (;;) {
         uint32_t progress = TL_ACQUIRE(pace->progress); /* Pairs with tl_pace_announce. */
         uint64_t owed = tl_excess(penalty(m->heap, a), tl_now() - start);
@@ -79,10 +79,15 @@ static void make_way(tl_mutator *m, account a, uint64_t start) {
         if (!m->heap->options.helping || !help(m->heap))
             wait_once(m->heap, progress, tl_min(owed, RECHECK_NS));
     }
-    tl_leave_blocking(m);
-    tl_pace_note_cpu(m);
     TL_ADD(m->heap->counters.wait_ns, tl_now() - start);
     tl_event(m->heap, TALLY_EVENT_WAIT, m->track, start, "a thread waited for the collector to catch up");
+}
+
+static void make_way(tl_mutator *m, account a, uint64_t start) {
+    tl_enter_blocking(m);
+    pay(m, a, start);
+    tl_leave_blocking(m);
+    tl_pace_note_cpu(m);
 }
 
 /* A thread that often sees a CPU free is one that the others wait for, as a producer is. Its help would hold
@@ -126,9 +131,9 @@ void tl_throttle(tl_mutator *m) {
 }
 
 void tl_throttle_arrival(tl_mutator *m) {
-    m->debt = __atomic_exchange_n(&m->heap->pace->unpaid, 0, __ATOMIC_RELAXED);
-    if (m->debt)
-        tl_throttle(m);
+    account a = {.debt = __atomic_exchange_n(&m->heap->pace->unpaid, 0, __ATOMIC_RELAXED)};
+    if (penalty(m->heap, a))
+        pay(m, a, tl_now());
 }
 
 void tl_collect(tl_mutator *m) {

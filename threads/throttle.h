@@ -8,6 +8,7 @@
 void tl_throttle(tl_mutator *m);
 
 /* A thread that attaches takes on the debt of those that have detached, or brief ones would never be slowed.
+ * It is still blocked, so no stack is copied.
  */
 void tl_throttle_arrival(tl_mutator *m);
 
