@@ -34,20 +34,21 @@ typedef struct tl_pace {
     /* Everyone's. */
     _Alignas(TL_LINE) uint64_t pressure;
     uint64_t collections_wanted;
-    uint32_t bell;       /* A futex, raised when the collector may have work. */
-    uint32_t sleep;      /* A tl_sleep. */
-    uint32_t active;     /* A mutator has done something since the last epoch began. */
-    uint32_t running;    /* Mutators that are not blocked. */
-    uint32_t stacked;    /* How many of those were last seen on a CPU that another had already. */
-    uint32_t waiters;    /* On `progress`. */
-    uint32_t offers;     /* Times that a mutator offered to help. */
-    int last_cpu;        /* Where a mutator last ran. */
-    bool near_limit;     /* The embedder has been told. */
-    bool wants_chunk;    /* Empty blocks are running out. */
-    bool starved;        /* A log buffer could not be allocated. */
-    uint64_t trim_until; /* Collections up to this one end with a trim. */
-    uint64_t unpaid;     /* The debt of threads that have detached. */
-    uint64_t dodges;     /* Times that a thread blocked while it owed an answer. */
+    uint32_t bell;          /* A futex, raised when the collector may have work. */
+    uint32_t sleep;         /* A tl_sleep. */
+    uint32_t active;        /* A mutator has done something since the last epoch began. */
+    uint32_t running;       /* Mutators that are not blocked. */
+    uint32_t stacked;       /* How many of those were last seen on a CPU that another had already. */
+    uint32_t waiters;       /* On `progress`. */
+    uint32_t offers;        /* Times that a mutator offered to help. */
+    int last_cpu;           /* Where a mutator last ran. */
+    bool near_limit;        /* The embedder has been told. */
+    bool wants_chunk;       /* Empty blocks are running out. */
+    bool starved;           /* A log buffer could not be allocated. */
+    uint64_t trim_until;    /* Collections up to this one end with a trim. */
+    uint64_t awaited_bytes; /* What the allocations need that are waiting for a collection. */
+    uint64_t unpaid;        /* The debt of threads that have detached. */
+    uint64_t dodges;        /* Times that a thread blocked while it owed an answer. */
 
     /* The running mutators that were last seen on each CPU. Any further CPUs share these entries. */
     _Alignas(TL_LINE) uint32_t on_cpu[CPU_SETSIZE];

@@ -279,6 +279,7 @@ typedef struct tl_pacing {
     uint64_t emptyings; /* Of nurseries, as of the last change. */
     bool trimmed;       /* Since the last change. */
     size_t surplus;     /* Empty blocks still to give back. */
+    size_t in_tables;   /* What was mapped beside the heap after the last purge. */
 
     uint64_t baseline, allowance; /* A search is due when live bytes pass their sum. */
     uint64_t proven;              /* Live bytes that searches have lately found to be all in use. */
@@ -445,6 +446,7 @@ void tl_free_cell(tl_collector *c, tl_object *object, tl_header header);
 /* ---- trimming.c ---- */
 
 bool tl_trimming_step(tl_collector *c);
+void tl_trim_excess(tl_collector *c); /* As each epoch ends. */
 void tl_trim_all(tl_collector *c);
 
 /* ---- collection.c ---- */

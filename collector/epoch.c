@@ -108,6 +108,7 @@ static void end(tl_collector *c) {
     tl_limbo_end(c);
     tl_regions_epoch_done(c);
     tl_pacing_epoch_done(c);
+    tl_trim_excess(c);
     TL_BUMP(c, epochs, 1);
     tl_event(c->heap, TALLY_EVENT_EPOCH, TL_TRACK_COLLECTOR, epochs->began,
              "epoch %" PRIu64 " applied %" PRIu64 " updates and %zu roots; %zu suspects wait", epochs->done,

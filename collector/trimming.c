@@ -1,5 +1,5 @@
 /* When memory goes back to the system: all of it once the heap is idle, and while it is busy, what it has
- * done without for a while. */
+ * done without for a while, or what takes the process too far past the heap's own size. */
 #include "collector/delay.h"
 #include "collector/notes.h"
 #include "collector/regions.h"
@@ -12,19 +12,50 @@
 #define KEPT_ITEMS 4096
 #define SPARE_BUFFERS 4
 
+/* The heap and its free memory may come to one and a half times the heap's peak, and this much more. */
+#define ALLOWED_WASTE (32 * TL_MIB)
+
 static size_t trim_blocks(tl_collector *c, size_t most) {
     tl_suspects_tidy(c);
     return tl_space_trim(c->heap->space, most);
 }
 
-void tl_trim_all(tl_collector *c) {
+/* All that is mapped, but for blocks and large objects: the collector's tables, and what jemalloc keeps. */
+static size_t beside_the_heap(const tally_heap *heap) {
+    return tl_excess(tl_memory_mapped(&heap->memory),
+                     TL_READ(heap->counters.heap_bytes) + TL_READ(heap->space->empties) * TL_BLOCK_BYTES);
+}
+
+static void purge(tl_collector *c) {
+    tl_memory_purge(&c->heap->memory);
+    c->pacing.in_tables = beside_the_heap(c->heap);
+}
+
+/* jemalloc keeps freed large objects for ten seconds, and often cannot fit another size in their place. Nor
+ * can an empty block serve for one. Neither counts towards the limit, but a container is killed for both. */
+void tl_trim_excess(tl_collector *c) {
     tally_heap *heap = c->heap;
-    uint64_t start = tl_now();
-    tl_space_file(heap->space);
-    size_t bytes = trim_blocks(c, SIZE_MAX);
-    tl_logs_trim(heap, SPARE_BUFFERS);
-    tl_registry_trim(heap);
+    size_t beside = beside_the_heap(heap), limit = heap->options.heap_limit;
+    c->pacing.in_tables = tl_min(c->pacing.in_tables, beside);
+    size_t freed = beside - c->pacing.in_tables, empty = TL_READ(heap->space->resident) * TL_BLOCK_BYTES;
+    size_t allowed = tl_min(TL_READ(heap->counters.peak_heap_bytes) / 2 * 3 + ALLOWED_WASTE, limit);
+    size_t excess = tl_excess(TL_READ(heap->counters.heap_bytes) + freed + empty, allowed);
+    if (excess <= tl_max(allowed / 16, TL_CHUNK_BYTES))
+        return;
+    /* No chunk may be unmapped under a walk of the heap, so blocks wait for the next tl_trimming_step. */
+    c->pacing.surplus = tl_max(c->pacing.surplus, tl_excess(excess, freed) / TL_BLOCK_BYTES);
+    c->pacing.trimmed = false;
+    if (freed > excess / 2)
+        purge(c);
+}
+
+static void shrink_logs(tl_collector *c) {
+    tl_logs_trim(c->heap, SPARE_BUFFERS);
     tl_delayed_shrink(c);
+}
+
+static void shrink_tables(tl_collector *c) {
+    tally_heap *heap = c->heap;
     tl_regions_shrink(c);
     tl_notes_shrink(c);
     if (!tl_search_running(c))
@@ -33,7 +64,17 @@ void tl_trim_all(tl_collector *c) {
     tl_map_shrink(&heap->memory, &c->spilled);
     TL_SHRINK(&heap->memory, c->reclaim.stack, KEPT_ITEMS);
     TL_SHRINK(&heap->memory, c->marking.stack, KEPT_ITEMS);
-    tl_memory_purge(&heap->memory);
+}
+
+void tl_trim_all(tl_collector *c) {
+    tally_heap *heap = c->heap;
+    uint64_t start = tl_now();
+    tl_space_file(heap->space);
+    size_t bytes = trim_blocks(c, SIZE_MAX);
+    tl_registry_trim(heap, true);
+    shrink_logs(c);
+    shrink_tables(c);
+    purge(c);
     tl_event(heap, TALLY_EVENT_TRIM, TL_TRACK_COLLECTIONS, start, "%zu KiB of blocks went back to the system",
              bytes / TL_KIB);
 }
@@ -56,6 +97,10 @@ bool tl_trimming_step(tl_collector *c) {
     if (now < pacing->last_trim + PERIOD_NS)
         return false;
     pacing->last_trim = now;
+    tl_registry_trim(c->heap, false);
+    if (now >= pacing->quiet_from + c->heap->options.idle_ms * TL_MS) /* It has only a trickle of work. */
+        shrink_logs(c);
+    tl_memory_decay(&c->heap->memory);
     uint64_t kept = KEPT_BLOCKS + TL_READ(c->heap->counters.heap_bytes) / 8 / TL_BLOCK_BYTES;
     pacing->surplus = tl_excess(tl_space_surplus(c->heap->space), kept) / 2;
     return pacing->surplus;

@@ -48,22 +48,33 @@ static void *map_aligned(size_t bytes, size_t alignment) {
 static _Thread_local bool refuses_once __attribute__((tls_model("initial-exec")));
 #define EXACT_ABOVE (128 * TL_KIB)
 
-static void *map_extent(UNUSED extent_hooks_t *hooks, void *address, size_t bytes, size_t alignment,
-                        bool *zero, bool *commit, UNUSED unsigned arena) {
+/* Each arena has a copy of the hooks, by which they find its total. */
+typedef struct tl_mappings {
+    extent_hooks_t hooks;
+    size_t bytes;
+} tl_mappings;
+
+static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size_t alignment, bool *zero,
+                        bool *commit, UNUSED unsigned arena) {
     /* Requests for its own metadata are aligned to a huge page. */
     if (refuses_once && alignment < TL_HUGE_PAGE) {
         refuses_once = false;
         return NULL;
     }
     void *extent = address ? NULL : map_aligned(bytes, alignment);
-    if (extent)
-        *zero = *commit = true;
+    if (!extent)
+        return NULL;
+    *zero = *commit = true;
+    TL_ADD(((tl_mappings *)hooks)->bytes, bytes);
     return extent;
 }
 
-static bool unmap_extent(UNUSED extent_hooks_t *hooks, void *address, size_t bytes, UNUSED bool committed,
+static bool unmap_extent(extent_hooks_t *hooks, void *address, size_t bytes, UNUSED bool committed,
                          UNUSED unsigned arena) {
-    return munmap(address, bytes);
+    if (munmap(address, bytes))
+        return true;
+    TL_SUB(((tl_mappings *)hooks)->bytes, bytes);
+    return false;
 }
 
 static void destroy_extent(extent_hooks_t *hooks, void *address, size_t bytes, bool committed,
@@ -107,20 +118,24 @@ static bool introduce_thread(void) {
     return introduced;
 }
 
-static void command_arena(const tl_memory *memory, const char *command, void *value, size_t bytes) {
+static bool command_arena(const tl_memory *memory, const char *command, void *value, size_t bytes) {
     char name[64];
     (void)snprintf(name, sizeof name, "arena.%u.%s", memory->arena, command);
-    if (introduce_thread())
-        (void)mallctl(name, NULL, NULL, value, bytes);
+    return introduce_thread() && !mallctl(name, NULL, NULL, value, bytes);
 }
 
 static bool create_arena(tl_memory *memory) {
     size_t size = sizeof memory->arena, most_at_once = 4 * TL_CHUNK_BYTES;
-    const extent_hooks_t *hooks = &extent_hooks;
-    if (!introduce_thread() ||
-        mallctl("arenas.create", &memory->arena, &size, (void *)&hooks, sizeof(void *)))
+    tl_mappings *mappings = introduce_thread() ? malloc(sizeof *mappings) : NULL;
+    if (!mappings)
         return false;
-    command_arena(memory, "retain_grow_limit", &most_at_once, sizeof most_at_once);
+    *mappings = (tl_mappings){.hooks = extent_hooks};
+    if (mallctl("arenas.create", &memory->arena, &size, (void *)&mappings, sizeof(void *))) {
+        free(mappings);
+        return false;
+    }
+    memory->mappings = mappings;
+    (void)command_arena(memory, "retain_grow_limit", &most_at_once, sizeof most_at_once);
     /* With no thread cache, nothing of the arena outlives it. */
     memory->flags = (int)(MALLOCX_ARENA(memory->arena) | MALLOCX_TCACHE_NONE);
     return true;
@@ -155,11 +170,13 @@ static void *arena_resize(const tl_memory *memory, void *old, size_t bytes) {
     dallocx(old, memory->flags);
     return moved;
 }
+#define arena_mapped(memory) TL_READ((memory)->mappings->bytes)
 #define arena_free(memory, pointer) dallocx(pointer, (memory)->flags)
 #else
 #define introduce_thread() true
 #define create_arena(memory) true
-#define command_arena(memory, command, value, bytes) ((void)0)
+#define command_arena(memory, command, value, bytes) false
+#define arena_mapped(memory) 0
 #define arena_alloc(memory, bytes, alignment, zero) NULL
 #define arena_resize(memory, old, bytes) NULL
 #define arena_free(memory, pointer) ((void)0)
@@ -177,8 +194,9 @@ bool tl_memory_init(tl_memory *memory, tally_error *error) {
 }
 
 void tl_memory_destroy(tl_memory *memory) {
-    if (has_arena(memory))
-        command_arena(memory, "destroy", NULL, 0);
+    if (has_arena(memory) &&
+        command_arena(memory, "destroy", NULL, 0)) /* Or jemalloc may yet call the hooks. */
+        free(memory->mappings);
 }
 
 bool tl_memory_prepare_thread(const tl_memory *memory) {
@@ -269,10 +287,20 @@ void tl_chunk_unmap(tl_memory *memory, void *chunk) {
     munmap(chunk, TL_CHUNK_BYTES);
 }
 
+size_t tl_memory_mapped(const tl_memory *memory) {
+    return has_arena(memory) ? arena_mapped(memory) : 0;
+}
+
+void tl_memory_decay(tl_memory *memory) {
+    TL_KEEP_ERRNO();
+    if (has_arena(memory))
+        (void)command_arena(memory, "decay", NULL, 0);
+}
+
 void tl_memory_purge(tl_memory *memory) {
     TL_KEEP_ERRNO();
     if (has_arena(memory))
-        command_arena(memory, "purge", NULL, 0);
+        (void)command_arena(memory, "purge", NULL, 0);
 #ifdef __GLIBC__
     else
         malloc_trim(0);

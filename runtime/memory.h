@@ -11,6 +11,7 @@
 typedef struct tl_memory {
     unsigned arena;
     int flags; /* For mallocx. 0: there is no arena. */
+    struct tl_mappings *mappings;
 } tl_memory;
 
 bool tl_memory_init(tl_memory *memory, tally_error *error);
@@ -32,7 +33,12 @@ void *tl_zeroed(tl_memory *memory, size_t bytes);
 void *tl_chunk_map(tl_memory *memory);
 void tl_chunk_unmap(tl_memory *memory, void *chunk);
 
-/* Gives the pages of all that was freed back to the system. */
+/* The bytes that the arena has mapped, in use or freed. 0 if there is no arena. */
+size_t tl_memory_mapped(const tl_memory *memory);
+
+/* Each gives pages back to the system: those of all that was freed, or of what has been free for some
+ * seconds. */
 void tl_memory_purge(tl_memory *memory);
+void tl_memory_decay(tl_memory *memory);
 
 #endif

@@ -125,6 +125,26 @@ START_TEST(a_spike_goes_back_by_itself_once_the_program_is_idle) {
 }
 END_TEST
 
+START_TEST(or_has_only_a_trickle_of_work) {
+    vm_open((tally_config){.idle_ms = 3600000});
+    uint64_t goal = spike();
+    await(vm.m, (tally_collect(vm.m), resident() < goal + 30 * MIB));
+}
+END_TEST
+
+/* No freed string has room for the next. */
+START_TEST(a_string_that_grows_by_copying_keeps_near_the_limit) {
+    vm_open((tally_config){.heap_limit = 48 * MIB});
+    uint64_t before = resident();
+    for (size_t bytes = 0; bytes < 8 * MIB;) {
+        bytes += 16 * KIB;
+        require(vm.roots[0] = tally_alloc(vm.m, vm.bytes, bytes));
+        memset(vm.roots[0], 1, bytes);
+    }
+    ck_assert_uint_lt(process_status("VmHWM") * KIB, before + 80 * MIB);
+}
+END_TEST
+
 START_TEST(a_nursery_goes_back_by_itself_though_nothing_was_shared) {
     vm_open((tally_config){.nursery = 64 * MIB, .idle_ms = 20});
     uint64_t before = resident();
@@ -186,6 +206,8 @@ Suite *test_suite(void) {
     tests = vm_case(suite, "rest", "heavy");
     tcase_add_test(tests, trimming_gives_a_spike_back_at_once);
     tcase_add_test(tests, a_spike_goes_back_by_itself_once_the_program_is_idle);
+    tcase_add_test(tests, or_has_only_a_trickle_of_work);
+    tcase_add_test(tests, a_string_that_grows_by_copying_keeps_near_the_limit);
     tcase_add_test(tests, a_nursery_goes_back_by_itself_though_nothing_was_shared);
     tcase_add_loop_test(tests, spikes_leave_no_address_space_behind, 0, 4);
     tcase_add_loop_test(tests, a_settled_heap_never_wakes, 0, 2);

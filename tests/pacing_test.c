@@ -2,6 +2,7 @@
 #include "barriers/pace.h"
 #include "collector/pacing.h"
 #include "collector/regions.h"
+#include "runtime/checkers.h"
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 
@@ -419,6 +420,32 @@ START_TEST(a_thread_that_attaches_pays_for_one_that_detached) {
 }
 END_TEST
 
+START_TEST(the_memory_of_brief_threads_goes_back_while_the_heap_is_busy) {
+    stage_open((tally_config){0});
+    for (int i = 0; i < 100; i++)
+        tally_detach(tally_attach(stage.heap));
+    stage_settle();
+    tl_registry *registry = stage.heap->registry;
+    ck_assert_uint_eq(registry->spare_count, tl_checker_present() ? 0 : 100);
+    tl_registry_trim(stage.heap, false);
+    tally_detach(tally_attach(stage.heap));
+    stage_settle();
+    tl_registry_trim(stage.heap, false);
+    ck_assert_uint_eq(registry->spare_count, tl_checker_present() ? 0 : 1);
+    stage_close();
+}
+END_TEST
+
+/* Another thread is taken to be waiting for a collection, with a request that only just fits. */
+START_TEST(an_allocation_leaves_room_for_one_that_waits) {
+    stage_open_paced((tally_config){.heap_limit = 64 * TL_MIB});
+    stage.heap->pace->awaited_bytes = (_i ? 60 : 30) * TL_MIB;
+    ck_assert(stage_array(TL_MIB));
+    ck_assert_uint_eq(stage_stat("collections"), _i != 0);
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_thread_far_ahead_pays_for_a_burst_in_many_waits) {
     stage_open_paced((tally_config){.helping = TALLY_OFF});
     tl_pace *pace = stage.heap->pace;
@@ -546,6 +573,8 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, dead_cycles_earn_no_room_for_more, 0, 2);
     tcase_add_loop_test(tests, what_only_finalizers_keep_earns_no_room_for_more, 0, 2);
     tcase_add_test(tests, a_trickle_of_stores_hides_no_dead_cycle);
+    tcase_add_test(tests, the_memory_of_brief_threads_goes_back_while_the_heap_is_busy);
+    tcase_add_loop_test(tests, an_allocation_leaves_room_for_one_that_waits, 0, 2);
     tcase_add_test(tests, a_thread_that_attaches_pays_for_one_that_detached);
     tcase_add_loop_test(tests, a_search_that_a_weak_read_overturns_is_due_again, 0, 2);
     tcase_add_test(tests, a_large_heap_is_not_searched_for_slight_growth);

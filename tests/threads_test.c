@@ -65,6 +65,42 @@ START_TEST(others_run_on_past_a_thread_that_never_polls_and_one_warning_names_it
 }
 END_TEST
 
+static size_t swaps;
+
+static bool has_stopped(void) {
+    static size_t seen, looks;
+    size_t before = seen;
+    seen = shared_get(swaps);
+    looks = seen == before ? looks + 1 : 0;
+    return looks == 500;
+}
+
+static void swap_slots(tally_mutator *m, void *table) {
+    tally_slot *slots = table;
+    for (size_t i = 0; shared_get(stage) != 2; shared_set(swaps, ++i), tally_poll(m)) {
+        tally_slot *slot = &slots[i * 7919 % 100000];
+        tally_store(m, table, slot, tally_exchange(m, table, &slots[i % 100000], tally_load(slot)));
+    }
+}
+
+/* Few of these decrements are equal, so they cannot be merged. */
+START_TEST(but_their_logs_stop_short_of_the_heap_limit) {
+    vm_open((tally_config){.heap_limit = 64 * MIB});
+    tally_slot *table = vm.roots[0] = new_array(vm.m, 100000);
+    for (size_t i = 0; i < 100000; i++)
+        tally_store(vm.m, table, &table[i], new_node(vm.m, i));
+    tally_publish(vm.m, table);
+    worker w;
+    worker_start(&w, swap_slots, table);
+    await(NULL, vm_stat("log_bytes") >= 32 * MIB);
+    await(NULL, has_stopped() || vm_stat("log_bytes") > 128 * MIB);
+    ck_assert_uint_le(vm_stat("peak_log_bytes"), 128 * MIB);
+    shared_set(stage, 2);
+    worker_join(&w);
+    ck_assert_uint_eq(vm_live(), 1 + 100000);
+}
+END_TEST
+
 static void drop_and_block(tally_mutator *m, void *unused) {
     (void)unused;
     void *roots[3] = {0};
@@ -219,6 +255,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_host_may_detach_from_a_destructor_of_its_own);
     tcase_add_test(tests, or_attach_again_in_one);
     tests = vm_case(suite, "many", "heavy");
+    tcase_add_test(tests, but_their_logs_stop_short_of_the_heap_limit);
     tcase_add_test(tests, brief_attachments_take_bounded_memory);
     tcase_add_test(tests, a_great_many_short_threads_leave_nothing_behind);
     return suite;

@@ -85,6 +85,20 @@ static bool embedder_frees_some(tl_mutator *m, size_t bytes) {
     return again;
 }
 
+static size_t room_for(size_t bytes) {
+    return bytes + TL_BLOCK_BYTES;
+}
+
+/* Or a thread that never waited could fill the heap with garbage after each collection, before those that did
+ * wait had woken. It waits with them instead, unless it is in a callback and cannot. */
+static bool must_leave_room(tl_mutator *m, size_t bytes) {
+    const tally_heap *heap = m->heap;
+    uint64_t awaited = TL_READ(heap->pace->awaited_bytes);
+    return awaited &&
+           TL_READ(heap->counters.heap_bytes) + room_for(bytes) + awaited > heap->options.heap_limit &&
+           !tl_callout_is_under_way(m, TL_CALLOUT_MEMORY);
+}
+
 static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
     tally_heap *heap = m->heap;
     if (bytes > heap->options.heap_limit || bytes > MOST_BYTES)
@@ -95,8 +109,10 @@ static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool 
         /* Under a limit on address space, a large object needs what empty chunks take up. */
         if (bytes > TL_SMALL_BYTES && round)
             tl_pace_request_trim(heap);
+        TL_ADD(heap->pace->awaited_bytes, room_for(bytes));
         tl_collect(m);
         void *object = try_alloc(m, type, bytes, immortal);
+        TL_SUB(heap->pace->awaited_bytes, room_for(bytes));
         if (object || (round && published == TL_READ(heap->counters.published_objects)))
             return object;
     }
@@ -130,7 +146,9 @@ static __attribute__((noinline)) void *allocate(tl_mutator *m, tally_type type, 
             watch_limit(m);
         tl_safepoint(m);
     }
-    void *object = bytes <= MOST_BYTES ? try_alloc(m, type, bytes, immortal) : NULL;
+    void *object = bytes <= MOST_BYTES && (per_object || !must_leave_room(m, bytes))
+                       ? try_alloc(m, type, bytes, immortal)
+                       : NULL;
     return object ? object : out_of_memory(m, type, bytes, immortal);
 }
 

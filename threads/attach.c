@@ -41,8 +41,10 @@ static tl_mutator *take_spare(tl_registry *registry) {
     pthread_mutex_lock(&registry->lock);
     tl_mutator *m =
         tl_list_empty(&registry->spares) ? NULL : TL_CONTAINER(registry->spares.next, tl_mutator, link);
-    if (m)
+    if (m) {
         tl_list_remove(&m->link);
+        registry->fewest_spares = tl_min(registry->fewest_spares, --registry->spare_count);
+    }
     pthread_mutex_unlock(&registry->lock);
     return m;
 }
@@ -63,12 +65,18 @@ static void give_back(tl_mutator *m) {
     }
     pthread_mutex_lock(&registry->lock);
     tl_list_push_front(&registry->spares, &m->link);
+    registry->spare_count++;
     pthread_mutex_unlock(&registry->lock);
 }
 
-void tl_registry_trim(tally_heap *heap) {
-    for (tl_mutator *m; (m = take_spare(heap->registry));)
-        tl_free(&heap->memory, m);
+void tl_registry_trim(tally_heap *heap, bool all) {
+    tl_registry *registry = heap->registry;
+    pthread_mutex_lock(&registry->lock);
+    size_t count = all ? registry->spare_count : registry->fewest_spares;
+    registry->fewest_spares = registry->spare_count;
+    pthread_mutex_unlock(&registry->lock);
+    while (count--)
+        tl_free(&heap->memory, take_spare(registry));
 }
 
 static void destroy(tl_mutator *m) {
@@ -95,7 +103,7 @@ void tl_registry_destroy(tally_heap *heap) {
         return;
     while (!tl_list_empty(&registry->mutators))
         tl_mutator_free(TL_CONTAINER(registry->mutators.next, tl_mutator, link));
-    tl_registry_trim(heap);
+    tl_registry_trim(heap, true);
     TL_DISCARD(&heap->memory, registry->globals);
     pthread_mutex_destroy(&registry->lock);
     pthread_mutex_destroy(&registry->globals_lock);

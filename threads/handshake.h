@@ -41,6 +41,7 @@ typedef struct tl_registry {
     tl_header mark;
     uint64_t tracks;
     tl_link spares; /* The memory of mutators that have gone, which jemalloc would be slow to use again. */
+    size_t spare_count, fewest_spares;
     bool inherited; /* By the child of a fork. */
 
     uint32_t held;       /* A futex. While it is set, each thread that is asked blocks, and none runs on. */
@@ -59,8 +60,8 @@ typedef struct tl_registry {
 
 bool tl_registry_create(tally_heap *heap);
 
-/* Frees the spares. */
-void tl_registry_trim(tally_heap *heap);
+/* Frees all the spares, or those that were not needed since the last call. */
+void tl_registry_trim(tally_heap *heap, bool all);
 
 /* Frees the mutators too. Their log buffers must have been flushed. */
 void tl_registry_destroy(tally_heap *heap);

@@ -12,6 +12,8 @@
 #define WAIT_UNIT (32 * TL_KIB)
 #define RECHECK_NS TL_MS
 
+#define LEAST_LOG_LIMIT (32 * TL_MIB)
+
 /* Each sight of a free CPU lets a thread pass over this many chances to help, up to a limit. */
 #define RESPITE_EACH 3
 #define MOST_RESPITE 64
@@ -31,9 +33,11 @@ static void wait_once(tally_heap *heap, uint32_t progress, uint64_t timeout_ns) 
 }
 
 /* Waiting cannot help while a thread does not poll. That ends with its answer, and not when the collector
- * sees it, which on a busy machine can be a time slice later: long enough to take gigabytes. */
+ * sees it, which on a busy machine can be a time slice later: long enough to take gigabytes. The heap's limit
+ * bounds the objects that pile up meanwhile, and this bounds the logs. */
 static bool is_excused(const tally_heap *heap) {
-    return tl_pace_excused(heap->pace) && TL_READ(heap->registry->unanswered);
+    return tl_pace_excused(heap->pace) && TL_READ(heap->registry->unanswered) &&
+           TL_READ(heap->counters.log_bytes) < tl_max(heap->options.heap_limit / 2, LEAST_LOG_LIMIT);
 }
 
 /* What a thread is judged by. It is a copy, since the collector may use the mutator while the thread waits.
