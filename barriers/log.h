@@ -126,6 +126,11 @@ TL_INLINE void tl_log_operation(tl_mutator *m, tl_operation operation, intptr_t 
 /* Adds to a report. The report ends with tl_log_flush, and no entry may be logged until then. */
 void tl_log_report(tl_mutator *m, tl_buffer_kind kind, void *word);
 
+/* Whether they, and the decrements that wait, have as much room as a thread that does not poll may cost. */
+TL_INLINE bool tl_logs_are_too_large(const tally_heap *heap) {
+    return TL_READ(heap->counters.log_bytes) >= tl_max(heap->options.heap_limit / 2, 32 * TL_MIB);
+}
+
 /* ---- For the collector ---- */
 
 /* The next buffer, or NULL. *more says whether a thread is in the middle of queueing one. */

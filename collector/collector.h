@@ -343,7 +343,6 @@ typedef struct tl_collector {
     bool spills_unknown;    /* `spilled` lacks some, so a count that has spilled never comes down. */
     bool immortals_unknown; /* `holds` lacks some, so marking walks the heap for them. */
     uint64_t holds_unknown; /* How many `holds` lacks. No marking begins until they are gone. */
-    bool holds_forgotten;   /* A release that was lost may have taken an entry that an earlier one needs. */
     bool crippled;          /* A fork left an update unlogged, so nothing shared may be freed at all. */
 
     _Alignas(TL_LINE) pthread_mutex_t lock;

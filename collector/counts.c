@@ -104,10 +104,10 @@ void tl_hold(tl_collector *c, tl_object *object, uint64_t amount) {
 
 /* Returns whether the object may have no hold left. */
 static bool drop_hold(tl_collector *c, tl_map_entry *entry) {
-    if (!entry) /* If its entry may have been forgotten, the hold that is unknown may be another. */
-        c->holds_unknown -= !c->holds_forgotten;
+    if (!entry)
+        c->holds_unknown--;
     else if (--entry->value)
-        return false;
+        return !tl_holds_in(entry);
     else
         tl_map_remove(&c->holds, entry);
     return true;
@@ -115,7 +115,7 @@ static bool drop_hold(tl_collector *c, tl_map_entry *entry) {
 
 static void unhold_once(tl_collector *c, tl_object *object) {
     tl_map_entry *entry = tl_map_find(&c->holds, object);
-    if (!entry && !c->holds_unknown && !c->holds_forgotten)
+    if (!entry && !c->holds_unknown)
         tl_abort("the \"%s\" at %p was released more often than it was retained", tl_name_of(c->heap, object),
                  (void *)object);
     tl_decrement(c, object, drop_hold(c, entry) ? TL_ANCHOR_HELD : TL_ANCHOR_LOST, 0);
@@ -142,8 +142,8 @@ static tl_header count_take(tl_collector *c, const tl_object *object, tl_header 
 void tl_unhold(tl_collector *c, tl_object *object, uint64_t amount) {
     unhold_once(c, object);
     tl_map_entry *entry = --amount > 1 ? tl_map_find(&c->holds, object) : NULL;
-    if (entry) {
-        uint64_t together = tl_min(amount, (uint64_t)entry->value) - 1;
+    if (tl_holds_in(entry)) {
+        uint64_t together = tl_min(amount, tl_holds_in(entry)) - 1;
         tl_header header = tl_header_of(object);
         entry->value -= (int64_t)together;
         tl_set_header(object, count_take(c, object, header, together));
@@ -155,10 +155,9 @@ void tl_unhold(tl_collector *c, tl_object *object, uint64_t amount) {
         unhold_once(c, object);
 }
 
-void tl_hold_forget(tl_collector *c, const tl_object *object) {
+void tl_hold_forget(tl_collector *c, tl_object *object) {
     /* With no entry, its retain may be still to come, so it cannot be taken for one that went unrecorded. */
     tl_map_entry *entry = tl_map_find(&c->holds, object);
-    if (entry)
-        drop_hold(c, entry);
-    c->holds_forgotten |= entry != NULL;
+    if (entry || (entry = tl_map_insert(&c->heap->memory, &c->holds, object)))
+        entry->value += (entry->value < TL_HOLD_STAYS / 2 ? TL_HOLD_STAYS : 0) - 1;
 }

@@ -35,8 +35,19 @@ void tl_unhold(tl_collector *c, tl_object *object, uint64_t amount);
  * is released, before another search, and before an audit. */
 void tl_hold_record(tl_collector *c, tl_object *object, uint64_t amount);
 
-/* For a hold whose decrement is lost: marking no longer starts from it. */
-void tl_hold_forget(tl_collector *c, const tl_object *object);
+/* For a hold whose decrement is lost: marking no longer starts from it. That comes before the release's turn,
+ * and perhaps before its retain. So the entry is flagged to stay for good, at zero or below, and after its
+ * object is freed. */
+void tl_hold_forget(tl_collector *c, tl_object *object);
+
+#define TL_HOLD_STAYS ((int64_t)1 << 62)
+
+/* The holds that an entry of the table stands for. It may be NULL, or empty. */
+TL_INLINE uint64_t tl_holds_in(const tl_map_entry *entry) {
+    int64_t value = entry && entry->key ? entry->value : 0;
+    value -= value >= TL_HOLD_STAYS / 2 ? TL_HOLD_STAYS : 0;
+    return value > 0 ? (uint64_t)value : 0;
+}
 
 _Noreturn void tl_abort_corrupt(tl_collector *c, const tl_object *object) TL_COLD;
 

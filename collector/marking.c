@@ -222,7 +222,7 @@ static void shade_if_immortal(tl_object *object, tl_header header, void *context
 
 static size_t shade_holds(tl_collector *c) {
     for (size_t i = 0; i < c->holds.capacity; i++) {
-        tl_object *object = c->holds.entries[i].key;
+        tl_object *object = tl_holds_in(&c->holds.entries[i]) ? c->holds.entries[i].key : NULL;
         if (object && tl_is_white(c, tl_header_of(object)))
             tl_marking_shade(c, object, TL_ANCHOR_HELD);
         else if (object)

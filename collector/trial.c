@@ -53,7 +53,7 @@ static bool visit(tl_collector *c, tl_object *object, tl_header header) {
 
 static void visit_suspect(tl_object *object, tl_header header, void *context) {
     tl_collector *c = context;
-    if (tl_map_find(&c->holds, object))
+    if (tl_holds_in(tl_map_find(&c->holds, object)))
         tl_set_header(object, tl_anchor_to_root(c, header, TL_ANCHOR_HELD));
     else if (!visit(c, object, header))
         tl_set_header(object, tl_suspect(c, object, tl_unsuspect(c, header)));

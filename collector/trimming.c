@@ -20,6 +20,11 @@ static size_t trim_blocks(tl_collector *c, size_t most) {
     return tl_space_trim(c->heap->space, most);
 }
 
+static void shrink_logs(tl_collector *c) {
+    tl_logs_trim(c->heap, SPARE_BUFFERS);
+    tl_delayed_shrink(c);
+}
+
 /* All that is mapped, but for blocks and large objects: the collector's tables, and what jemalloc keeps. */
 static size_t beside_the_heap(const tally_heap *heap) {
     return tl_excess(tl_memory_mapped(&heap->memory),
@@ -35,6 +40,8 @@ static void purge(tl_collector *c) {
  * can an empty block serve for one. Neither counts towards the limit, but a container is killed for both. */
 void tl_trim_excess(tl_collector *c) {
     tally_heap *heap = c->heap;
+    if (tl_logs_are_too_large(heap)) /* Or the next thread that is late would stop the others at once. */
+        shrink_logs(c);
     size_t beside = beside_the_heap(heap), limit = heap->options.heap_limit;
     c->pacing.in_tables = tl_min(c->pacing.in_tables, beside);
     size_t freed = beside - c->pacing.in_tables, empty = TL_READ(heap->space->resident) * TL_BLOCK_BYTES;
@@ -47,11 +54,6 @@ void tl_trim_excess(tl_collector *c) {
     c->pacing.trimmed = false;
     if (freed > excess / 2)
         purge(c);
-}
-
-static void shrink_logs(tl_collector *c) {
-    tl_logs_trim(c->heap, SPARE_BUFFERS);
-    tl_delayed_shrink(c);
 }
 
 static void shrink_tables(tl_collector *c) {

@@ -1,5 +1,6 @@
 #include "collector/world.h"
 
+#include "collector/counts.h"
 #include "collector/search.h"
 
 static bool is_ready(const tl_collector *c, uint64_t epoch, bool at_rest) {
@@ -67,8 +68,9 @@ void tl_world_roots(tl_collector *c, tl_root_visitor *visit, void *context) {
     visit_report(&c->epochs.globals, "(globals)", visit, context);
     for (size_t i = 0; i < c->holds.capacity; i++) {
         tl_object *object = c->holds.entries[i].key;
-        if (object)
-            visit(object, c->holds.entries[i].value,
+        uint64_t holds = tl_holds_in(&c->holds.entries[i]);
+        if (holds)
+            visit(object, (int64_t)holds,
                   tl_is_immortal(tl_header_of(object)) ? "(immortal objects)"
                                                        : "(handles, retains and finalizers)",
                   context);

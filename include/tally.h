@@ -129,7 +129,7 @@ typedef struct tally_config {
     tally_tags tags;
 
     /* Callbacks run on a mutator's thread, at a safepoint, and never on the collector thread. on_event also
-     * runs inside tally_heap_create, tally_heap_destroy and a tally_attach that fails. It may call
+     * runs inside tally_heap_create, tally_heap_destroy and tally_attach. It may call
      * tally_stat, and nothing else, and must return. */
     void (*on_event)(const tally_event *event, void *data);
     /* The heap has passed 7/8 of its limit. It may drop references. Called again once the heap has been

@@ -251,8 +251,10 @@ START_TEST(releases_that_are_lost_out_of_order_do_no_harm) {
     tl_test.fault = fail_all;
     epoch_finish();
     tl_test.fault = NULL;
-    ck_assert(stage.c->holds_forgotten);
+    ck_assert(stage.c->lossy);
     ck_assert_uint_eq(stage_collect(), 1 + OBJECTS);
+    stage.a.roots[0] = NULL;
+    ck_assert_uint_eq(stage_collect(), 0);
     stage_close();
 }
 END_TEST

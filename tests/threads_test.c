@@ -85,19 +85,23 @@ static void swap_slots(tally_mutator *m, void *table) {
 
 /* Few of these decrements are equal, so they cannot be merged. */
 START_TEST(but_their_logs_stop_short_of_the_heap_limit) {
-    vm_open((tally_config){.heap_limit = 64 * MIB});
+    vm_open((tally_config){
+        .heap_limit = 64 * MIB, .on_event = note_warning, .stall_ms = 1000, .idle_ms = 3600000});
     tally_slot *table = vm.roots[0] = new_array(vm.m, 100000);
     for (size_t i = 0; i < 100000; i++)
         tally_store(vm.m, table, &table[i], new_node(vm.m, i));
     tally_publish(vm.m, table);
+    tally_set_thread_name(vm.m, "number cruncher");
     worker w;
     worker_start(&w, swap_slots, table);
     await(NULL, vm_stat("log_bytes") >= 32 * MIB);
     await(NULL, has_stopped() || vm_stat("log_bytes") > 128 * MIB);
     ck_assert_uint_le(vm_stat("peak_log_bytes"), 128 * MIB);
+    await(NULL, shared_get(warnings));
     shared_set(stage, 2);
     worker_join(&w);
     ck_assert_uint_eq(vm_live(), 1 + 100000);
+    ck_assert_uint_lt(vm_stat("log_bytes"), 32 * MIB);
 }
 END_TEST
 

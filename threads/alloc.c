@@ -103,16 +103,22 @@ static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool 
     tally_heap *heap = m->heap;
     if (bytes > heap->options.heap_limit || bytes > MOST_BYTES)
         return NULL;
+    /* A big request holds the others up only once it has been seen to fit beside the living. */
+    bool is_big = bytes > heap->options.heap_limit / 8;
+    size_t awaited = is_big ? 0 : room_for(bytes);
     for (int round = 0; round < MOST_COLLECTIONS; round++) {
         uint64_t published = TL_READ(heap->counters.published_objects);
         TL_WRITE(heap->pace->tight, true);
-        /* Under a limit on address space, a large object needs what empty chunks take up. */
-        if (bytes > TL_SMALL_BYTES && round)
+        /* Under a limit on address space or on resident memory, a large object needs what empty chunks take
+         * up. */
+        if (bytes > TL_SMALL_BYTES && (round || is_big))
             tl_pace_request_trim(heap);
-        TL_ADD(heap->pace->awaited_bytes, room_for(bytes));
+        TL_ADD(heap->pace->awaited_bytes, awaited);
         tl_collect(m);
         void *object = try_alloc(m, type, bytes, immortal);
-        TL_SUB(heap->pace->awaited_bytes, room_for(bytes));
+        TL_SUB(heap->pace->awaited_bytes, awaited);
+        if (TL_READ(heap->pace->collected_bytes) + room_for(bytes) <= heap->options.heap_limit)
+            awaited = room_for(bytes);
         if (object || (round && published == TL_READ(heap->counters.published_objects)))
             return object;
     }

@@ -1,5 +1,6 @@
 #include "threads/throttle.h"
 
+#include "barriers/log.h"
 #include "barriers/pace.h"
 #include "runtime/events.h"
 #include "threads/handshake.h"
@@ -11,8 +12,6 @@
 #define LONGEST_SHORT_WAIT (6 * TL_MS)
 #define WAIT_UNIT (32 * TL_KIB)
 #define RECHECK_NS TL_MS
-
-#define LEAST_LOG_LIMIT (32 * TL_MIB)
 
 /* Each sight of a free CPU lets a thread pass over this many chances to help, up to a limit. */
 #define RESPITE_EACH 3
@@ -36,8 +35,7 @@ static void wait_once(tally_heap *heap, uint32_t progress, uint64_t timeout_ns) 
  * sees it, which on a busy machine can be a time slice later: long enough to take gigabytes. The heap's limit
  * bounds the objects that pile up meanwhile, and this bounds the logs. */
 static bool is_excused(const tally_heap *heap) {
-    return tl_pace_excused(heap->pace) && TL_READ(heap->registry->unanswered) &&
-           TL_READ(heap->counters.log_bytes) < tl_max(heap->options.heap_limit / 2, LEAST_LOG_LIMIT);
+    return tl_pace_excused(heap->pace) && TL_READ(heap->registry->unanswered) && !tl_logs_are_too_large(heap);
 }
 
 /* What a thread is judged by. It is a copy, since the collector may use the mutator while the thread waits.
@@ -79,6 +77,8 @@ static void pay(tl_mutator *m, account a, uint64_t start) {
         uint64_t owed = tl_excess(penalty(m->heap, a), tl_now() - start);
         if (!owed)
             break;
+        if (owed > LONGEST_SHORT_WAIT) /* A warning may say why this is taking so long. */
+            tl_events_deliver(m->heap);
         /* Its CPU is free now, and the collector thread may be asleep, or waiting for a CPU elsewhere. */
         if (!m->heap->options.helping || !help(m->heap))
             wait_once(m->heap, progress, tl_min(owed, RECHECK_NS));
@@ -136,8 +136,11 @@ void tl_throttle(tl_mutator *m) {
 
 void tl_throttle_arrival(tl_mutator *m) {
     account a = {.debt = __atomic_exchange_n(&m->heap->pace->unpaid, 0, __ATOMIC_RELAXED)};
-    if (penalty(m->heap, a))
-        pay(m, a, tl_now());
+    if (!penalty(m->heap, a))
+        return;
+    uint64_t start = tl_now();
+    pay(m, a, start);
+    tl_paused(m, NULL, start);
 }
 
 void tl_collect(tl_mutator *m) {
