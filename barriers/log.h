@@ -126,9 +126,12 @@ TL_INLINE void tl_log_operation(tl_mutator *m, tl_operation operation, intptr_t 
 /* Adds to a report. The report ends with tl_log_flush, and no entry may be logged until then. */
 void tl_log_report(tl_mutator *m, tl_buffer_kind kind, void *word);
 
-/* Whether they, and the decrements that wait, have as much room as a thread that does not poll may cost. */
-TL_INLINE bool tl_logs_are_too_large(const tally_heap *heap) {
-    return TL_READ(heap->counters.log_bytes) >= tl_max(heap->options.heap_limit / 2, 32 * TL_MIB);
+/* Whether the buffers, the decrements that wait and `other_bytes` come to as much as a thread that does not
+ * poll may cost. The buffer that each mutator is promised is no such cost. */
+TL_INLINE bool tl_logs_are_too_large(const tally_heap *heap, size_t other_bytes) {
+    size_t promised = TL_READ(heap->counters.threads) * sizeof(tl_buffer);
+    return tl_excess(TL_READ(heap->counters.log_bytes), promised) + other_bytes >=
+           tl_max(heap->options.heap_limit / 2, 32 * TL_MIB);
 }
 
 /* ---- For the collector ---- */

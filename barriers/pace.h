@@ -22,7 +22,7 @@ typedef struct tl_pace {
     uint64_t slow_at, stop_at; /* Where mutators start to wait, and where they wait until relieved. */
     uint64_t slack;            /* How far slow_at is ahead of the work that is done. */
     uint64_t collections_begun, collections_done;
-    uint64_t collected_bytes; /* The heap's size as the last of those ended. */
+    uint64_t surviving_bytes; /* At least this much outlived the last of those. */
     uint64_t excuse;          /* See tl_pace_excused. */
     uint32_t progress;        /* A futex, raised when any of those changes. */
     uint32_t idle_bell;       /* The bell when the collector last found nothing to do. */

@@ -313,6 +313,7 @@ typedef struct tl_collection {
     bool full;
     uint64_t until; /* The stage waits for this epoch. */
     uint64_t began, freed_before;
+    uint64_t newer_bytes; /* Published since it began. They may be garbage, but it need not free them. */
     unsigned rounds;
     bool tried_rest; /* In this round, a trial has taken up what a marking left. */
     bool thorough;   /* This round's search stops at nothing, so it finds all the garbage. */

@@ -55,6 +55,7 @@ static bool apply_next(tl_collector *c, uint64_t epoch, bool reports_too) {
         TL_BUMP(c, published_objects, buffer->objects);
         TL_BUMP(c, live_objects, buffer->objects);
         TL_BUMP(c, live_bytes, buffer->bytes);
+        c->collection.newer_bytes += buffer->bytes;
         if (buffer->kind == TL_BUFFER_ENTRIES)
             tl_apply_entries(c, buffer);
         else

@@ -40,7 +40,7 @@ static void purge(tl_collector *c) {
  * can an empty block serve for one. Neither counts towards the limit, but a container is killed for both. */
 void tl_trim_excess(tl_collector *c) {
     tally_heap *heap = c->heap;
-    if (tl_logs_are_too_large(heap)) /* Or the next thread that is late would stop the others at once. */
+    if (tl_logs_are_too_large(heap, 0)) /* Or the next thread that is late would stop the others at once. */
         shrink_logs(c);
     size_t beside = beside_the_heap(heap), limit = heap->options.heap_limit;
     c->pacing.in_tables = tl_min(c->pacing.in_tables, beside);

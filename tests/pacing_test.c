@@ -436,31 +436,6 @@ START_TEST(the_memory_of_brief_threads_goes_back_while_the_heap_is_busy) {
 }
 END_TEST
 
-/* Another thread is taken to be waiting for a collection, with a request that only just fits. */
-START_TEST(an_allocation_leaves_room_for_one_that_waits) {
-    stage_open_paced((tally_config){.heap_limit = 64 * TL_MIB});
-    stage.heap->pace->awaited_bytes = (_i ? 60 : 30) * TL_MIB;
-    ck_assert(stage_array(TL_MIB));
-    ck_assert_uint_eq(stage_stat("collections"), _i != 0);
-    stage_close();
-}
-END_TEST
-
-static bool work_with_nothing_awaited(tally_heap *heap) {
-    ck_assert_uint_eq(heap->pace->awaited_bytes, 0);
-    return real_work(heap);
-}
-
-START_TEST(but_not_for_one_that_cannot_fit) {
-    stage_open_paced((tally_config){.heap_limit = 64 * TL_MIB});
-    stage.a.roots[0] = stage_array(4 * TL_MIB);
-    real_work = stage.heap->pace->work;
-    stage.heap->pace->work = work_with_nothing_awaited;
-    ck_assert_ptr_null(stage_array(5 * TL_MIB));
-    stage_close();
-}
-END_TEST
-
 START_TEST(a_thread_far_ahead_pays_for_a_burst_in_many_waits) {
     stage_open_paced((tally_config){.helping = TALLY_OFF});
     tl_pace *pace = stage.heap->pace;
@@ -589,8 +564,6 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, what_only_finalizers_keep_earns_no_room_for_more, 0, 2);
     tcase_add_test(tests, a_trickle_of_stores_hides_no_dead_cycle);
     tcase_add_test(tests, the_memory_of_brief_threads_goes_back_while_the_heap_is_busy);
-    tcase_add_loop_test(tests, an_allocation_leaves_room_for_one_that_waits, 0, 2);
-    tcase_add_test(tests, but_not_for_one_that_cannot_fit);
     tcase_add_test(tests, a_thread_that_attaches_pays_for_one_that_detached);
     tcase_add_loop_test(tests, a_search_that_a_weak_read_overturns_is_due_again, 0, 2);
     tcase_add_test(tests, a_large_heap_is_not_searched_for_slight_growth);

@@ -105,6 +105,44 @@ START_TEST(but_their_logs_stop_short_of_the_heap_limit) {
 }
 END_TEST
 
+static void swap_for_a_while(tally_mutator *m, void *table) {
+    for (size_t i = 0; i < 2000000; i++, tally_poll(m))
+        tally_store(m, table, table, i % 2 ? table : NULL);
+    shared_set(stage, 1);
+}
+
+START_TEST(the_buffers_of_idle_threads_are_no_part_of_that) {
+    vm_open((tally_config){.heap_limit = 64 * MIB});
+    for (int i = 0; i < 1100; i++)
+        tally_blocking_begin(tally_attach(vm.heap));
+    ck_assert_uint_gt(vm_stat("log_bytes"), 32 * MIB);
+    tally_publish(vm.m, vm.roots[0] = new_array(vm.m, 1));
+    worker w;
+    worker_start(&w, swap_for_a_while, vm.roots[0]);
+    await(NULL, shared_get(stage) == 1);
+    worker_join(&w);
+}
+END_TEST
+
+static void *come_and_go(void *unused) {
+    for (size_t i = 0; shared_get(stage) != 2; shared_set(swaps, ++i))
+        tally_detach(tally_attach(vm.heap));
+    return unused;
+}
+
+START_TEST(but_threads_that_have_detached_are) {
+    vm_open((tally_config){.heap_limit = 64 * MIB});
+    size_t most = 64 * MIB / (16 * KIB); /* A mutator is larger than that. */
+    worker w;
+    ck_assert_int_eq(pthread_create(&w.thread, NULL, come_and_go, NULL), 0);
+    await(NULL, shared_get(swaps) > most / 4);
+    await(NULL, has_stopped() || shared_get(swaps) > most);
+    ck_assert_uint_le(shared_get(swaps), most);
+    shared_set(stage, 2);
+    worker_join(&w);
+}
+END_TEST
+
 static void drop_and_block(tally_mutator *m, void *unused) {
     (void)unused;
     void *roots[3] = {0};
@@ -260,6 +298,8 @@ Suite *test_suite(void) {
     tcase_add_test(tests, or_attach_again_in_one);
     tests = vm_case(suite, "many", "heavy");
     tcase_add_test(tests, but_their_logs_stop_short_of_the_heap_limit);
+    tcase_add_test(tests, the_buffers_of_idle_threads_are_no_part_of_that);
+    tcase_add_test(tests, but_threads_that_have_detached_are);
     tcase_add_test(tests, brief_attachments_take_bounded_memory);
     tcase_add_test(tests, a_great_many_short_threads_leave_nothing_behind);
     return suite;

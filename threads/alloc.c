@@ -90,20 +90,28 @@ static size_t room_for(size_t bytes) {
 }
 
 /* Or a thread that never waited could fill the heap with garbage after each collection, before those that did
- * wait had woken. It waits with them instead, unless it is in a callback and cannot. */
-static bool must_leave_room(tl_mutator *m, size_t bytes) {
+ * wait had woken. It waits with them instead, unless it is in a callback and cannot.
+ *
+ * Only an allocation that has failed claims room. A full heap may have many free cells, so claims by those
+ * that make way would keep each other waiting for ever. */
+static void leave_room(tl_mutator *m, size_t bytes) {
     const tally_heap *heap = m->heap;
-    uint64_t awaited = TL_READ(heap->pace->awaited_bytes);
-    return awaited &&
-           TL_READ(heap->counters.heap_bytes) + room_for(bytes) + awaited > heap->options.heap_limit &&
-           !tl_callout_is_under_way(m, TL_CALLOUT_MEMORY);
+    uint64_t awaited = TL_READ(heap->pace->awaited_bytes), limit = heap->options.heap_limit;
+    if (!awaited || bytes > limit ||
+        TL_READ(heap->counters.heap_bytes) + room_for(bytes) + awaited <= limit ||
+        tl_callout_is_under_way(m, TL_CALLOUT_MEMORY))
+        return;
+    uint64_t start = tl_now();
+    tl_collect(m);
+    tl_paused(m, "out of memory", start);
 }
 
 static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
     tally_heap *heap = m->heap;
     if (bytes > heap->options.heap_limit || bytes > MOST_BYTES)
         return NULL;
-    /* A big request holds the others up only once it has been seen to fit beside the living. */
+    /* A big request holds the others up only once a collection has shown that it may fit beside the living.
+     */
     bool is_big = bytes > heap->options.heap_limit / 8;
     size_t awaited = is_big ? 0 : room_for(bytes);
     for (int round = 0; round < MOST_COLLECTIONS; round++) {
@@ -117,10 +125,12 @@ static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool 
         tl_collect(m);
         void *object = try_alloc(m, type, bytes, immortal);
         TL_SUB(heap->pace->awaited_bytes, awaited);
-        if (TL_READ(heap->pace->collected_bytes) + room_for(bytes) <= heap->options.heap_limit)
-            awaited = room_for(bytes);
-        if (object || (round && published == TL_READ(heap->counters.published_objects)))
+        if (object)
             return object;
+        if (!awaited && TL_READ(heap->pace->surviving_bytes) + room_for(bytes) <= heap->options.heap_limit)
+            awaited = room_for(bytes);
+        else if (round && published == TL_READ(heap->counters.published_objects))
+            break;
     }
     return NULL;
 }
@@ -152,9 +162,9 @@ static __attribute__((noinline)) void *allocate(tl_mutator *m, tally_type type, 
             watch_limit(m);
         tl_safepoint(m);
     }
-    void *object = bytes <= MOST_BYTES && (per_object || !must_leave_room(m, bytes))
-                       ? try_alloc(m, type, bytes, immortal)
-                       : NULL;
+    if (!per_object && bytes <= MOST_BYTES)
+        leave_room(m, bytes);
+    void *object = bytes <= MOST_BYTES ? try_alloc(m, type, bytes, immortal) : NULL;
     return object ? object : out_of_memory(m, type, bytes, immortal);
 }
 

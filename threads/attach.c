@@ -93,6 +93,7 @@ static void destroy(tl_mutator *m) {
 void tl_mutator_free(tl_mutator *m) {
     pthread_mutex_lock(&m->heap->registry->lock);
     tl_list_remove(&m->link);
+    TL_SUB(m->heap->registry->mutator_count, 1);
     pthread_mutex_unlock(&m->heap->registry->lock);
     destroy(m);
 }
@@ -143,6 +144,7 @@ tally_mutator *tally_attach(tally_heap *heap) {
     tl_set_mark(m, registry->mark);
     m->track = registry->tracks++;
     tl_list_push_back(&registry->mutators, &m->link);
+    TL_ADD(registry->mutator_count, 1);
     pthread_mutex_unlock(&registry->lock);
     TL_ADD(heap->counters.threads, 1);
     name_after_thread(m);

@@ -36,6 +36,7 @@ typedef struct tl_globals {
 typedef struct tl_registry {
     pthread_mutex_t lock;
     tl_link mutators;
+    size_t mutator_count; /* With those that have detached, until an epoch takes them in. */
     uint64_t
         epoch; /* The last that began. Written under the lock, and by the collector alone, as is `mark`. */
     tl_header mark;

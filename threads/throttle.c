@@ -33,9 +33,12 @@ static void wait_once(tally_heap *heap, uint32_t progress, uint64_t timeout_ns) 
 
 /* Waiting cannot help while a thread does not poll. That ends with its answer, and not when the collector
  * sees it, which on a busy machine can be a time slice later: long enough to take gigabytes. The heap's limit
- * bounds the objects that pile up meanwhile, and this bounds the logs. */
+ * bounds the objects that pile up meanwhile, and this bounds the logs and the mutators that have detached. */
 static bool is_excused(const tally_heap *heap) {
-    return tl_pace_excused(heap->pace) && TL_READ(heap->registry->unanswered) && !tl_logs_are_too_large(heap);
+    if (!tl_pace_excused(heap->pace) || !TL_READ(heap->registry->unanswered))
+        return false;
+    size_t detached = tl_excess(TL_READ(heap->registry->mutator_count), TL_READ(heap->counters.threads));
+    return !tl_logs_are_too_large(heap, detached * sizeof(tl_mutator));
 }
 
 /* What a thread is judged by. It is a copy, since the collector may use the mutator while the thread waits.
