@@ -59,11 +59,15 @@ static size_t flush(tl_mutator *m, tl_map *counts, log_fn *log) {
             counts->count--;
         }
     }
+    if (counts->capacity > 4 * MOST_HOLDS)
+        tl_map_discard(&m->heap->memory, counts);
     return bytes;
 }
 
 static void add(tl_mutator *m, tl_map *counts, log_fn *log, void *key, int64_t count) {
-    if (counts->count >= MOST_HOLDS)
+    /* Late releases cancel nothing, so a long loop with no safepoint would log the same objects without end.
+     */
+    if (counts->count >= MOST_HOLDS && !m->late_releases.count)
         flush(m, counts, log);
     tl_map_entry *entry = tl_map_insert(&m->heap->memory, counts, key);
     if (!entry)

@@ -4,6 +4,8 @@
  * less its releases, so the collector knows no more than their sum as of each handshake. That sum would be
  * too low if a thread that had not answered released what one that had answered retained. So once a handshake
  * has begun, a release of a shared object belongs to the next epoch, whether or not its thread has answered.
+ * It cannot cancel even a retain that its thread has just made, which may be all that this epoch knows of a
+ * later one by a thread that has answered.
  */
 #ifndef TL_ROOTS_H
 #define TL_ROOTS_H

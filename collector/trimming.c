@@ -56,14 +56,18 @@ void tl_trim_excess(tl_collector *c) {
         purge(c);
 }
 
+static void shrink_maps(tl_collector *c) {
+    tl_notes_shrink(c);
+    tl_map_shrink(&c->heap->memory, &c->holds);
+    tl_map_shrink(&c->heap->memory, &c->spilled);
+}
+
 static void shrink_tables(tl_collector *c) {
     tally_heap *heap = c->heap;
     tl_regions_shrink(c);
-    tl_notes_shrink(c);
+    shrink_maps(c);
     if (!tl_search_running(c))
         tl_trial_shrink(c);
-    tl_map_shrink(&heap->memory, &c->holds);
-    tl_map_shrink(&heap->memory, &c->spilled);
     TL_SHRINK(&heap->memory, c->reclaim.stack, KEPT_ITEMS);
     TL_SHRINK(&heap->memory, c->marking.stack, KEPT_ITEMS);
 }
@@ -100,8 +104,10 @@ bool tl_trimming_step(tl_collector *c) {
         return false;
     pacing->last_trim = now;
     tl_registry_trim(c->heap, false);
-    if (now >= pacing->quiet_from + c->heap->options.idle_ms * TL_MS) /* It has only a trickle of work. */
+    if (now >= pacing->quiet_from + c->heap->options.idle_ms * TL_MS) { /* It has only a trickle of work. */
         shrink_logs(c);
+        shrink_maps(c);
+    }
     tl_memory_decay(&c->heap->memory);
     uint64_t kept = KEPT_BLOCKS + TL_READ(c->heap->counters.heap_bytes) / 8 / TL_BLOCK_BYTES;
     pacing->surplus = tl_excess(tl_space_surplus(c->heap->space), kept) / 2;

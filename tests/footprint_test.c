@@ -132,6 +132,33 @@ START_TEST(or_has_only_a_trickle_of_work) {
 }
 END_TEST
 
+/* Each handshake meets a late release, which calls for another epoch. So the heap never rests. */
+static bool is_back_after_a_retain(uint64_t goal) {
+    tally_retain(vm.m, vm.roots[0]);
+    bool back = resident() < goal;
+    tally_release(vm.m, vm.roots[0]);
+    tally_poll(vm.m);
+    return back;
+}
+
+START_TEST(the_table_of_retains_goes_back_while_a_thread_keeps_retaining) {
+    enum { OBJECTS = 1500000 };
+    vm_open((tally_config){.idle_ms = 300});
+    tally_publish(vm.m, vm.roots[0] = new_node(vm.m, 0));
+    uint64_t before = resident();
+    tally_slot *table = vm.roots[1] = new_array(vm.m, OBJECTS);
+    for (size_t i = 0; i < OBJECTS; i++) {
+        tally_store(vm.m, table, &table[i], new_node(vm.m, i));
+        tally_retain(vm.m, tally_load(&table[i]));
+    }
+    tally_collect(vm.m);
+    for (size_t i = 0; i < OBJECTS; i++)
+        tally_release(vm.m, tally_load(&table[i]));
+    vm.roots[1] = NULL;
+    await(NULL, is_back_after_a_retain(before + 48 * MIB));
+}
+END_TEST
+
 /* No freed string has room for the next. */
 START_TEST(a_string_that_grows_by_copying_keeps_near_the_limit) {
     vm_open((tally_config){.heap_limit = 48 * MIB});
@@ -207,6 +234,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, trimming_gives_a_spike_back_at_once);
     tcase_add_test(tests, a_spike_goes_back_by_itself_once_the_program_is_idle);
     tcase_add_test(tests, or_has_only_a_trickle_of_work);
+    tcase_add_test(tests, the_table_of_retains_goes_back_while_a_thread_keeps_retaining);
     tcase_add_test(tests, a_string_that_grows_by_copying_keeps_near_the_limit);
     tcase_add_test(tests, a_nursery_goes_back_by_itself_though_nothing_was_shared);
     tcase_add_loop_test(tests, spikes_leave_no_address_space_behind, 0, 4);

@@ -258,6 +258,26 @@ START_TEST(many_releases_of_one_value_take_little_room) {
 }
 END_TEST
 
+START_TEST(a_late_thread_logs_each_object_once_however_often_it_retains_it) {
+    enum { OBJECTS = 20000, PASSES = 50 };
+    vm_open((tally_config){0});
+    tally_slot *table = vm.roots[0] = new_array(vm.m, OBJECTS);
+    for (size_t i = 0; i < OBJECTS; i++)
+        tally_store(vm.m, table, &table[i], new_node(vm.m, i));
+    ck_assert_uint_eq(vm_live(), 1 + OBJECTS);
+    uint64_t before = vm_stat("peak_log_bytes");
+    tally_collect_async(vm.heap);
+    await(NULL, tally_fast_lags(vm.m));
+    for (size_t i = 0; i < (size_t)PASSES * OBJECTS; i++) {
+        tally_retain(vm.m, tally_load(&table[i % OBJECTS]));
+        tally_release(vm.m, tally_load(&table[i % OBJECTS]));
+    }
+    ck_assert_uint_eq(vm_live(), 1 + OBJECTS);
+    ck_assert_uint_lt(vm_stat("peak_log_bytes"), before + 4 * MIB);
+    assert_all_freed();
+}
+END_TEST
+
 /* Counts on both sides of where they spill, in a region or not, go down by few and by many. */
 START_TEST(releases_in_bulk_leave_exact_counts) {
     static const int amounts[] = {1, 2, 5, 6, 62, 63, 64, 65, 126, 127, 128, 129, 200, 65536, 65537, 65545};
@@ -307,6 +327,7 @@ Suite *test_suite(void) {
         tcase_add_loop_test(tests, all[i], 0, VM_MODES);
     tcase_add_test(tests, handles_that_other_threads_destroy_are_used_again);
     tcase_add_test(tests, many_releases_of_one_value_take_little_room);
+    tcase_add_test(tests, a_late_thread_logs_each_object_once_however_often_it_retains_it);
     tcase_add_test(tests, a_balanced_retain_publishes_nothing);
     return suite;
 }

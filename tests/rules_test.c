@@ -42,6 +42,27 @@ static void pass_retains_back_and_forth(void) {
     epoch_finish();
 }
 
+/* The epoch that takes the object's last edge knows only the retain of the thread that has not answered. */
+static void retain_beside_a_brief_retain(void) {
+    set(&stage.a, stage.hub, 0, stage_node());
+    stage_settle();
+    epoch_ask();
+    epoch_answer(&stage.b);
+    node *object = get(stage.hub, 0);
+    set(&stage.a, stage.hub, 0, NULL);
+    epoch_finish();
+    epoch_ask();
+    epoch_answer(&stage.a);
+    tally_retain(stage.b.m, object);
+    tally_retain(stage.a.m, object);
+    tally_release(stage.b.m, object);
+    epoch_finish();
+    require_whole(object);
+    stage_settle();
+    require_whole(object);
+    tally_release(stage.a.m, object);
+}
+
 /* ---- Moves that hide an object from a search ---- */
 
 /* The object is in the hub at each handshake, and in a root whenever the collector looks at the hub. */
@@ -192,6 +213,7 @@ static const rule_case epoch_cases[] = {
     {TL_RULE_DELAY, load_after_answering, TRIAL(DIJKSTRA)},
     {TL_RULE_DELAY, load_after_answering, {.nursery = TALLY_ZERO}},
     {TL_RULE_RELEASE_ORDER, pass_retains_back_and_forth, {0}},
+    {TL_RULE_RELEASE_ORDER, retain_beside_a_brief_retain, {0}},
 };
 
 static const rule_case trial_cases[] = {

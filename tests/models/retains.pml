@@ -2,7 +2,8 @@
  * retain, and log only the difference. The object may start in a slot too. The cases are in retains.cases. */
 #include "settings.pml"
 
-#define SETTINGS(X) X(threads) X(most) X(no_late_release) X(no_begin_first) X(witness_freed) X(witness_late)
+#define SETTINGS(X) X(threads) X(most) X(no_late_release) X(no_begin_first) X(no_keep_apart) \
+    X(witness_freed) X(witness_late)
 SETTINGS(DECLARE)
 
 #define THREADS 3
@@ -15,6 +16,7 @@ bit in_slot = 1, has[THREADS];
 bit lags[THREADS], asked[THREADS], answered[THREADS];
 short net[THREADS];
 byte late[THREADS];
+byte recent[THREADS]; /* The retains in `net` that were made while it lagged, if releases may cancel them. */
 
 /* The collector. `due` has the decrements of the epoch before the one that is next applied, and so on. */
 short count = 1;
@@ -27,7 +29,8 @@ inline flush(t) {
     fi;
     due[2] = due[2] + late[t];
     net[t] = 0;
-    late[t] = 0
+    late[t] = 0;
+    recent[t] = 0
 }
 
 proctype mutator(byte t) {
@@ -35,11 +38,11 @@ end:
     do
     :: atomic { (in_slot || retains) && !has[t] -> has[t] = 1; assert(!freed) }
     :: atomic { in_slot -> in_slot = 0; due[1 + answered[t]]++ }
-    :: atomic { has[t] && made < most -> made++; retains++; net[t]++ }
+    :: atomic { has[t] && made < most -> made++; retains++; net[t]++; recent[t] = recent[t] + (lags[t] && no_keep_apart) }
     :: atomic {
             retains -> retains--;
-            WHEN(lags[t] && !no_late_release) late[t]++; assert(!witness_late)
-            OTHERWISE net[t]--
+            WHEN(lags[t] && !no_late_release && !recent[t]) late[t]++; assert(!witness_late)
+            OTHERWISE net[t]--; recent[t] = recent[t] - (recent[t] > 0)
             fi
        }
     :: atomic { asked[t] -> flush(t); asked[t] = 0; lags[t] = 0; has[t] = 0; answered[t] = 1 }
