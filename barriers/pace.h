@@ -48,6 +48,7 @@ typedef struct tl_pace {
     bool starved;           /* A log buffer could not be allocated. */
     uint64_t trim_until;    /* Collections up to this one end with a trim. */
     uint64_t awaited_bytes; /* What the allocations need that are waiting for a collection. */
+    uint64_t sheddings;     /* Raised as each call of on_out_of_memory begins, and as it returns. */
     uint64_t unpaid;        /* The debt of threads that have detached. */
     uint64_t dodges;        /* Times that a thread blocked while it owed an answer. */
 

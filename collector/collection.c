@@ -74,7 +74,8 @@ static void end(tl_collector *c) {
         return;
     if (TL_READ(pace->trim_until) >= TL_READ(pace->collections_begun))
         tl_trim_all(c);
-    TL_WRITE(pace->tight, false);
+    if (TL_READ(pace->collections_wanted) <= TL_READ(pace->collections_begun)) /* Or the next may need it. */
+        TL_WRITE(pace->tight, false);
     TL_WRITE(pace->surviving_bytes, tl_excess(TL_READ(heap->counters.live_bytes), c->collection.newer_bytes));
     TL_BUMP(c, collections, 1);
     tl_event(heap, TALLY_EVENT_COLLECT, TL_TRACK_COLLECTIONS, c->collection.began,

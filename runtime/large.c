@@ -22,11 +22,13 @@ tl_object *tl_large_alloc(tl_space *space, size_t bytes, tl_header header) {
     size_t total = sizeof(tl_large) + bytes;
     if (!tl_space_charge(space, total))
         return NULL;
+    TL_ADD(space->large_taken, total); /* At once, for a thread that this has just left short. */
     tl_host_acquire(heap);
     size_t mapped = with_last_page(heap, total);
     tl_large *large = TL_PLACE(mapped);
     if (!large && !(large = tl_zeroed(&heap->memory, mapped))) {
         TL_SUB(heap->counters.heap_bytes, total);
+        TL_SUB(space->large_taken, total);
         return NULL;
     }
     large->is_table = tl_pages_advise_large(space, large, mapped, header);

@@ -139,12 +139,12 @@ static bool is_waiting(const tl_block *block) {
 static void restate(tl_space *space, tl_block *block, tl_block_state state) {
     tl_class *class = &space->classes[block->size_class];
     tl_list_remove(&block->link);
-    class->waiting -= is_waiting(block);
+    TL_WRITE(class->waiting, class->waiting - is_waiting(block));
     space->holes -= block->state == TL_BLOCK_PARTIAL ? block->room : 0;
     TL_WRITE(space->vacancies,
              space->vacancies + (state == TL_BLOCK_VACANT) - (block->state == TL_BLOCK_VACANT));
     TL_RELEASE(block->state, (uint8_t)state); /* Pairs with the collector's walks. */
-    class->waiting += is_waiting(block);
+    TL_WRITE(class->waiting, class->waiting + is_waiting(block));
 }
 
 static tl_block *own(tl_space *space, tl_block *block, const void *owner) {

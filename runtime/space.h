@@ -95,7 +95,7 @@ typedef struct tl_large {
 
 typedef struct tl_class {
     uint16_t cell_bytes, cells, first;
-    size_t waiting; /* Blocks that are vacant or partial. */
+    size_t waiting; /* Blocks that are vacant or partial. Any thread may read it. */
     tl_link vacant, full;
     tl_link partial[TL_EIGHTHS]; /* By their room. */
 } tl_class;
@@ -133,6 +133,7 @@ typedef struct tl_space {
     size_t resident;          /* How many of the empty ones are. Likewise. */
     size_t fewest_resident;   /* Since the last trim. That many were not needed. */
     size_t holes;             /* The room in all partial blocks, in eighths. */
+    uint64_t large_taken;     /* The bytes of all large objects so far. Any thread adds to it. */
     tl_link large;            /* The shared ones. */
     tl_large *large_index;    /* Of those, for conservative scans. */
     tl_large *quarantine[16]; /* In verify mode, freed large objects whose headers can be read. */

@@ -33,6 +33,23 @@ START_TEST(an_allocation_leaves_room_for_one_that_waits_and_claims_none) {
 }
 END_TEST
 
+START_TEST(but_one_that_needs_only_free_cells_does_not_wait) {
+    enum { OBJECTS = 400000 };
+    open_with(work_with_no_new_claim);
+    tally_slot *table = stage.a.roots[0] = stage_array(OBJECTS);
+    for (size_t i = 0; i < OBJECTS; i++)
+        tally_store(stage.a.m, table, &table[i], stage_node());
+    for (size_t i = 0; i < OBJECTS; i++)
+        tally_store(stage.a.m, table, &table[i], i % 4 ? NULL : tally_load(&table[i]));
+    tally_collect(stage.a.m);
+    stage.heap->pace->awaited_bytes = claimed = LIMIT;
+    for (size_t i = 0; i < OBJECTS / 8; i++)
+        ck_assert(stage_node());
+    ck_assert_uint_eq(stage_stat("collections"), 1);
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_big_request_that_cannot_fit_claims_nothing) {
     open_with(work_with_no_new_claim);
     stage.a.roots[0] = take(&stage.a, 32);
@@ -41,17 +58,21 @@ START_TEST(a_big_request_that_cannot_fit_claims_nothing) {
 }
 END_TEST
 
-static size_t rival_objects;
+static size_t rival_objects, objects_that_waited;
 
-/* Unless the room is claimed, `b` fills much of it with garbage just before each collection ends. */
+/* `b` fills much of the heap with garbage just before each collection ends. It leaves room that is claimed,
+ * but for its first few objects, for which it is taken to have waited too. */
 static bool work_beside_a_rival(tally_heap *heap) {
     if (!tl_inner(stage.b.m)->blocked)
         return false;
-    if (stage.c->collection.stage == TL_STAGE_END && !heap->pace->awaited_bytes &&
+    uint64_t awaited = heap->pace->awaited_bytes;
+    if (stage.c->collection.stage == TL_STAGE_END && (!awaited || rival_objects < objects_that_waited) &&
         stage_stat("heap_bytes") < LIMIT / 4) {
+        heap->pace->awaited_bytes = 0;
         tally_blocking_end(stage.b.m);
         ck_assert(take(&stage.b, 24));
         tally_blocking_begin(stage.b.m);
+        heap->pace->awaited_bytes = awaited;
         rival_objects++;
     }
     tl_collector_lock(stage.c);
@@ -62,9 +83,38 @@ static bool work_beside_a_rival(tally_heap *heap) {
 
 START_TEST(garbage_that_is_newer_than_a_collection_does_not_refuse_a_big_request) {
     open_with(work_beside_a_rival);
+    objects_that_waited = _i ? 10 : 0;
     ck_assert(take(&stage.a, 24));
     ck_assert(take(&stage.a, 48));
-    ck_assert_uint_gt(rival_objects, 0);
+    ck_assert_uint_ge(rival_objects, _i ? 10 : 1);
+    stage_close();
+}
+END_TEST
+
+static tally_handle *cache;
+
+/* While `a` is on its way into this, `b` runs out of memory too, and drops the cache. */
+static bool shed_in_turn(tally_mutator *m, size_t bytes, void *data) {
+    (void)bytes, (void)data;
+    if (m == stage.a.m) {
+        tally_blocking_begin(m);
+        tally_blocking_end(stage.b.m);
+        ck_assert(take(&stage.b, 30));
+        tally_blocking_begin(stage.b.m);
+        tally_blocking_end(m);
+    }
+    tally_handle *dropped = cache;
+    cache = NULL;
+    if (dropped)
+        tally_handle_destroy(m, dropped);
+    return dropped;
+}
+
+START_TEST(a_cache_that_another_thread_has_just_dropped_is_room_too) {
+    stage_open_paced((tally_config){.heap_limit = LIMIT, .on_out_of_memory = shed_in_turn});
+    cache = tally_handle_create(stage.a.m, take(&stage.a, 56));
+    ck_assert(take(&stage.a, 9));
+    ck_assert_ptr_null(cache);
     stage_close();
 }
 END_TEST
@@ -74,8 +124,10 @@ Suite *test_suite(void) {
     TCase *tests = tcase_create("claims");
     tcase_set_tags(tests, "heavy");
     tcase_add_loop_test(tests, an_allocation_leaves_room_for_one_that_waits_and_claims_none, 0, 2);
+    tcase_add_test(tests, but_one_that_needs_only_free_cells_does_not_wait);
     tcase_add_test(tests, a_big_request_that_cannot_fit_claims_nothing);
-    tcase_add_test(tests, garbage_that_is_newer_than_a_collection_does_not_refuse_a_big_request);
+    tcase_add_loop_test(tests, garbage_that_is_newer_than_a_collection_does_not_refuse_a_big_request, 0, 2);
+    tcase_add_test(tests, a_cache_that_another_thread_has_just_dropped_is_room_too);
     suite_add_tcase(suite, tests);
     return suite;
 }

@@ -16,6 +16,9 @@
 /* Other threads can take what a collection frees. This bounds the tries, so a full heap fails in the end. */
 #define MOST_COLLECTIONS 4
 
+/* This many more are allowed that did free enough, but for other threads' large objects. */
+#define MOST_LOSSES 64
+
 TL_INLINE void *take_cell(tl_mutator *m, tally_fast_span *span, size_t cell_bytes, tl_header header) {
     uint64_t *cell;
     tally_fast_take(span, cell_bytes / sizeof *cell, &cell);
@@ -79,9 +82,11 @@ static bool embedder_frees_some(tl_mutator *m, size_t bytes) {
     const tally_config *config = &m->heap->config;
     if (!config->on_out_of_memory)
         return false;
+    TL_ADD(m->heap->pace->sheddings, 1);
     tl_callout_begin(m, NULL);
     bool again = config->on_out_of_memory(&m->fast, bytes, config->data);
     tl_callout_end(m, NULL);
+    TL_ADD(m->heap->pace->sheddings, 1);
     return again;
 }
 
@@ -101,9 +106,18 @@ static void leave_room(tl_mutator *m, size_t bytes) {
         TL_READ(heap->counters.heap_bytes) + room_for(bytes) + awaited <= limit ||
         tl_callout_is_under_way(m, TL_CALLOUT_MEMORY))
         return;
+    if (bytes <= TL_SMALL_BYTES && TL_READ(heap->space->classes[tl_class_for(heap->space, bytes)].waiting))
+        return; /* Its cells will be in blocks that are already counted. */
     uint64_t start = tl_now();
     tl_collect(m);
     tl_paused(m, "out of memory", start);
+}
+
+/* For a request that has just failed. `taken` is large_taken from before the collection. */
+static bool others_took_the_room(const tally_heap *heap, size_t bytes, uint64_t taken) {
+    size_t lacking =
+        tl_excess(TL_READ(heap->counters.heap_bytes) + room_for(bytes), heap->options.heap_limit);
+    return tl_excess(TL_READ(heap->space->large_taken), taken) >= (lacking ? lacking : bytes);
 }
 
 static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
@@ -114,7 +128,8 @@ static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool 
      */
     bool is_big = bytes > heap->options.heap_limit / 8;
     size_t awaited = is_big ? 0 : room_for(bytes);
-    for (int round = 0; round < MOST_COLLECTIONS; round++) {
+    for (int round = 0, losses = 0; round < MOST_COLLECTIONS + losses; round++) {
+        uint64_t taken = TL_READ(heap->space->large_taken);
         uint64_t published = TL_READ(heap->counters.published_objects);
         TL_WRITE(heap->pace->tight, true);
         /* Under a limit on address space or on resident memory, a large object needs what empty chunks take
@@ -127,12 +142,29 @@ static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool 
         TL_SUB(heap->pace->awaited_bytes, awaited);
         if (object)
             return object;
-        if (!awaited && TL_READ(heap->pace->surviving_bytes) + room_for(bytes) <= heap->options.heap_limit)
+        if (awaited && losses < MOST_LOSSES && others_took_the_room(heap, bytes, taken))
+            losses++;
+        else if (!awaited &&
+                 TL_READ(heap->pace->surviving_bytes) + room_for(bytes) <= heap->options.heap_limit)
             awaited = room_for(bytes);
         else if (round && published == TL_READ(heap->counters.published_objects))
             break;
     }
     return NULL;
+}
+
+static void *shed_and_try(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
+    for (;;) {
+        uint64_t sheddings = TL_READ(m->heap->pace->sheddings);
+        void *object = collect_and_try(m, type, bytes, immortal);
+        if (object)
+            return object;
+        if (embedder_frees_some(m, bytes))
+            continue;
+        /* The callback may have found nothing to drop because another thread's had just dropped it. */
+        bool alone = TL_READ(m->heap->pace->sheddings) - sheddings <= 2;
+        return alone ? NULL : collect_and_try(m, type, bytes, immortal);
+    }
 }
 
 static TL_COLD void *out_of_memory(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
@@ -141,9 +173,7 @@ static TL_COLD void *out_of_memory(tl_mutator *m, tally_type type, size_t bytes,
     if (!tl_callout_is_under_way(m, TL_CALLOUT_MEMORY)) {
         if (m->heap->config.on_near_limit)
             watch_limit(m);
-        do
-            object = collect_and_try(m, type, bytes, immortal);
-        while (!object && embedder_frees_some(m, bytes));
+        object = shed_and_try(m, type, bytes, immortal);
         tl_paused(m, "out of memory", start);
     }
     if (!object)
