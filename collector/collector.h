@@ -263,6 +263,7 @@ typedef struct tl_notes {
     size_t walked;       /* Buckets. */
     uint64_t *shortlist; /* A bit for each bucket. */
     uint64_t round;
+    tl_map met; /* For an object with several references: how many a descent has found. Empty between them. */
 } tl_notes;
 
 /* ---- Policy ---- */

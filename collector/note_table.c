@@ -202,4 +202,5 @@ void tl_notes_destroy(tl_collector *c) {
     tl_notes_rewind(c);
     tl_notes_each_listed(c, discard, NULL);
     tl_free(&c->heap->memory, (void *)c->notes.buckets);
+    tl_map_discard(&c->heap->memory, &c->notes.met);
 }

@@ -138,7 +138,6 @@ static bool clear_weak_references(tl_collector *c, const tl_object *object) {
 typedef struct descent {
     tl_collector *c;
     tl_objects stack;
-    tl_map met; /* For an object with several references: how many of them the descent has found. */
 } descent;
 
 static bool is_last_reference(descent *d, tl_object *child, tl_header header) {
@@ -146,10 +145,10 @@ static bool is_last_reference(descent *d, tl_object *child, tl_header header) {
         return true;
     if (!(header & TL_NOTED) && tl_is_leaf(d->c->types, header))
         return false; /* Nothing would come of it. */
-    tl_map_entry *entry = tl_map_insert(&d->c->heap->memory, &d->met, child);
+    tl_map_entry *entry = tl_map_insert(&d->c->heap->memory, &d->c->notes.met, child);
     if (!entry || (uint64_t)++entry->value < tl_header_count(header))
         return false;
-    tl_map_remove(&d->met, entry);
+    tl_map_remove(&d->c->notes.met, entry);
     return true;
 }
 
@@ -178,7 +177,7 @@ static void stage_dependents(tl_collector *c, tl_object *object, tl_note **final
         tl_scan(c->types, object, header, descend, &d);
     }
     TL_DISCARD(&c->heap->memory, d.stack);
-    tl_map_discard(&c->heap->memory, &d.met);
+    tl_map_clear(&c->heap->memory, &c->notes.met);
 }
 
 tl_fate tl_notes_settle(tl_collector *c, tl_object *object, tl_note **finalizers) {

@@ -94,6 +94,14 @@ void tl_map_shrink(tl_memory *memory, tl_map *map) {
         (void)rehash(memory, map, capacity);
 }
 
+void tl_map_clear(tl_memory *memory, tl_map *map) {
+    if (map->capacity > FIRST_MAP_CAPACITY)
+        tl_map_discard(memory, map);
+    else if (map->count)
+        memset(map->entries, 0, map->capacity * sizeof(tl_map_entry));
+    map->count = 0;
+}
+
 void tl_map_discard(tl_memory *memory, tl_map *map) {
     tl_free(memory, map->entries);
     *map = (tl_map){0};

@@ -61,6 +61,7 @@ void tl_map_prefetch(const tl_map *map, const void *key);
 tl_map_entry *tl_map_insert(tl_memory *memory, tl_map *map, void *key);
 void tl_map_remove(tl_map *map, tl_map_entry *entry);
 void tl_map_shrink(tl_memory *memory, tl_map *map);
+void tl_map_clear(tl_memory *memory, tl_map *map); /* It keeps its room, unless it had grown. */
 void tl_map_discard(tl_memory *memory, tl_map *map);
 
 /* The key's value, or 0. */

@@ -204,6 +204,21 @@ START_TEST(so_is_one_whose_objects_have_two_references) {
 }
 END_TEST
 
+START_TEST(an_object_that_dying_ones_share_outlives_them_all) {
+    vm_open(vm_mode(_i));
+    node *shared = vm.roots[0] = finalizable(new_node(vm.m, 0), count_finalizer, &ran);
+    for (int i = 0; i < 10; i++) {
+        ck_assert_uint_eq(collect_and_run(), i != 0);
+        node *dying = finalizable(new_node(vm.m, 1), count_finalizer, &ran);
+        tally_store(vm.m, dying, &dying->next, shared);
+    }
+    ck_assert_uint_eq(collect_and_run(), 1);
+    vm.roots[0] = NULL;
+    ck_assert_uint_eq(collect_and_run(), 1);
+    assert_all_freed();
+}
+END_TEST
+
 START_TEST(a_loop_that_only_runs_finalizers_reaches_safepoints) {
     vm_open(vm_mode(0));
     finalizable(new_node(vm.m, 0), count_finalizer, &ran);
@@ -276,7 +291,8 @@ Suite *test_suite(void) {
                           a_finalizer_that_waits_for_a_lock_holds_up_no_collection,
                           a_finalizer_may_add_itself_again,
                           a_chain_of_finalizable_objects_is_queued_by_one_collection,
-                          so_is_one_whose_objects_have_two_references};
+                          so_is_one_whose_objects_have_two_references,
+                          an_object_that_dying_ones_share_outlives_them_all};
     TCase *tests = vm_case(suite, "finalizers", NULL);
     for (size_t i = 0; i < COUNT_OF(all); i++)
         tcase_add_loop_test(tests, all[i], 0, VM_MODES);
