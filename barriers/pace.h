@@ -52,6 +52,8 @@ typedef struct tl_pace {
     uint64_t unpaid;        /* The debt of threads that have detached. */
     uint64_t dodges;        /* Times that a thread blocked while it owed an answer. */
 
+    uint32_t awaited_cells[TL_CLASSES]; /* How many of the allocations that wait are of each size class. */
+
     /* The running mutators that were last seen on each CPU. Any further CPUs share these entries. */
     _Alignas(TL_LINE) uint32_t on_cpu[CPU_SETSIZE];
 } tl_pace;

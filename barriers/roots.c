@@ -64,10 +64,14 @@ static size_t flush(tl_mutator *m, tl_map *counts, log_fn *log) {
     return bytes;
 }
 
+/* Late releases cancel nothing, so a long loop of pairs with no safepoint would log the same objects without
+ * end. Its maps grow instead. A loop that only releases has no need, and would lengthen the handshake. */
+static bool is_pairing_late(const tl_mutator *m) {
+    return tl_min(m->holds.count, m->late_releases.count) >= MOST_HOLDS / 2;
+}
+
 static void add(tl_mutator *m, tl_map *counts, log_fn *log, void *key, int64_t count) {
-    /* Late releases cancel nothing, so a long loop with no safepoint would log the same objects without end.
-     */
-    if (counts->count >= MOST_HOLDS && !m->late_releases.count)
+    if (counts->count >= MOST_HOLDS && !is_pairing_late(m))
         flush(m, counts, log);
     tl_map_entry *entry = tl_map_insert(&m->heap->memory, counts, key);
     if (!entry)

@@ -138,6 +138,7 @@ static void adopt_in_child(tl_collector *c) {
     pace->threadless = true;
     pace->running = pace->stacked = pace->waiters = pace->active = c->lock_waiters = c->starting = 0;
     memset(pace->on_cpu, 0, sizeof pace->on_cpu);
+    memset(pace->awaited_cells, 0, sizeof pace->awaited_cells);
     pace->excuse = pace->awaited_bytes = 0;
     pace->sleep = TL_AWAKE;
     c->has_thread = false;

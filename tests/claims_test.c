@@ -18,6 +18,10 @@ static void *take(const player *who, size_t mib) {
     return tally_alloc(who->m, stage.array_type, mib * TL_MIB);
 }
 
+static uint32_t *claims_on(size_t bytes) {
+    return &stage.heap->pace->awaited_cells[tl_class_for(stage.heap->space, bytes)];
+}
+
 static bool work_with_no_new_claim(tally_heap *heap) {
     ck_assert_uint_eq(heap->pace->awaited_bytes, claimed);
     return real_work(heap);
@@ -33,7 +37,7 @@ START_TEST(an_allocation_leaves_room_for_one_that_waits_and_claims_none) {
 }
 END_TEST
 
-START_TEST(but_one_that_needs_only_free_cells_does_not_wait) {
+START_TEST(one_that_needs_only_free_cells_waits_only_if_they_are_claimed) {
     enum { OBJECTS = 400000 };
     open_with(work_with_no_new_claim);
     tally_slot *table = stage.a.roots[0] = stage_array(OBJECTS);
@@ -43,9 +47,26 @@ START_TEST(but_one_that_needs_only_free_cells_does_not_wait) {
         tally_store(stage.a.m, table, &table[i], i % 4 ? NULL : tally_load(&table[i]));
     tally_collect(stage.a.m);
     stage.heap->pace->awaited_bytes = claimed = LIMIT;
-    for (size_t i = 0; i < OBJECTS / 8; i++)
+    *claims_on(sizeof(node)) = (uint32_t)_i;
+    for (size_t i = 0; i < OBJECTS / 8 && stage_stat("collections") == 1; i++)
         ck_assert(stage_node());
-    ck_assert_uint_eq(stage_stat("collections"), 1);
+    ck_assert_uint_eq(stage_stat("collections"), 1 + (unsigned)_i);
+    stage_close();
+}
+END_TEST
+
+static bool work_and_note_claims(tally_heap *heap) {
+    claimed |= *claims_on(sizeof(node));
+    return real_work(heap);
+}
+
+START_TEST(a_small_request_claims_the_cells_of_its_size_while_it_waits) {
+    open_with(work_and_note_claims);
+    stage.a.roots[0] = take(&stage.a, 63);
+    for (node *next; (next = stage_node()); stage.a.roots[1] = next)
+        set(&stage.a, next, 0, stage.a.roots[1]);
+    ck_assert_uint_eq(claimed, 1);
+    ck_assert_uint_eq(*claims_on(sizeof(node)), 0);
     stage_close();
 }
 END_TEST
@@ -124,7 +145,8 @@ Suite *test_suite(void) {
     TCase *tests = tcase_create("claims");
     tcase_set_tags(tests, "heavy");
     tcase_add_loop_test(tests, an_allocation_leaves_room_for_one_that_waits_and_claims_none, 0, 2);
-    tcase_add_test(tests, but_one_that_needs_only_free_cells_does_not_wait);
+    tcase_add_loop_test(tests, one_that_needs_only_free_cells_waits_only_if_they_are_claimed, 0, 2);
+    tcase_add_test(tests, a_small_request_claims_the_cells_of_its_size_while_it_waits);
     tcase_add_test(tests, a_big_request_that_cannot_fit_claims_nothing);
     tcase_add_loop_test(tests, garbage_that_is_newer_than_a_collection_does_not_refuse_a_big_request, 0, 2);
     tcase_add_test(tests, a_cache_that_another_thread_has_just_dropped_is_room_too);

@@ -94,6 +94,22 @@ static size_t room_for(size_t bytes) {
     return bytes + TL_BLOCK_BYTES;
 }
 
+/* Adds or takes back the claim of an allocation that waits for a collection. */
+static void claim(tally_heap *heap, size_t bytes, int64_t times) {
+    TL_ADD(heap->pace->awaited_bytes, (uint64_t)times * room_for(bytes));
+    if (bytes <= TL_SMALL_BYTES)
+        TL_ADD(heap->pace->awaited_cells[tl_class_for(heap->space, bytes)], (uint32_t)times);
+}
+
+/* Those are in blocks that are already counted, so they are no one's room. */
+static bool has_unclaimed_cells(const tally_heap *heap, size_t bytes) {
+    if (bytes > TL_SMALL_BYTES)
+        return false;
+    unsigned size_class = tl_class_for(heap->space, bytes);
+    return TL_READ(heap->space->classes[size_class].waiting) &&
+           !TL_READ(heap->pace->awaited_cells[size_class]);
+}
+
 /* Or a thread that never waited could fill the heap with garbage after each collection, before those that did
  * wait had woken. It waits with them instead, unless it is in a callback and cannot.
  *
@@ -104,10 +120,8 @@ static void leave_room(tl_mutator *m, size_t bytes) {
     uint64_t awaited = TL_READ(heap->pace->awaited_bytes), limit = heap->options.heap_limit;
     if (!awaited || bytes > limit ||
         TL_READ(heap->counters.heap_bytes) + room_for(bytes) + awaited <= limit ||
-        tl_callout_is_under_way(m, TL_CALLOUT_MEMORY))
+        has_unclaimed_cells(heap, bytes) || tl_callout_is_under_way(m, TL_CALLOUT_MEMORY))
         return;
-    if (bytes <= TL_SMALL_BYTES && TL_READ(heap->space->classes[tl_class_for(heap->space, bytes)].waiting))
-        return; /* Its cells will be in blocks that are already counted. */
     uint64_t start = tl_now();
     tl_collect(m);
     tl_paused(m, "out of memory", start);
@@ -127,7 +141,7 @@ static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool 
     /* A big request holds the others up only once a collection has shown that it may fit beside the living.
      */
     bool is_big = bytes > heap->options.heap_limit / 8;
-    size_t awaited = is_big ? 0 : room_for(bytes);
+    bool claims = !is_big;
     for (int round = 0, losses = 0; round < MOST_COLLECTIONS + losses; round++) {
         uint64_t taken = TL_READ(heap->space->large_taken);
         uint64_t published = TL_READ(heap->counters.published_objects);
@@ -136,17 +150,17 @@ static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool 
          * up. */
         if (bytes > TL_SMALL_BYTES && (round || is_big))
             tl_pace_request_trim(heap);
-        TL_ADD(heap->pace->awaited_bytes, awaited);
+        claim(heap, bytes, claims);
         tl_collect(m);
         void *object = try_alloc(m, type, bytes, immortal);
-        TL_SUB(heap->pace->awaited_bytes, awaited);
+        claim(heap, bytes, -claims);
         if (object)
             return object;
-        if (awaited && losses < MOST_LOSSES && others_took_the_room(heap, bytes, taken))
+        if (claims && losses < MOST_LOSSES && others_took_the_room(heap, bytes, taken))
             losses++;
-        else if (!awaited &&
+        else if (!claims &&
                  TL_READ(heap->pace->surviving_bytes) + room_for(bytes) <= heap->options.heap_limit)
-            awaited = room_for(bytes);
+            claims = true;
         else if (round && published == TL_READ(heap->counters.published_objects))
             break;
     }
