@@ -250,16 +250,21 @@ START_TEST(epochs_need_their_rule) {
 }
 END_TEST
 
-/* Or its handshake would have them all to log. */
-START_TEST(a_late_thread_that_only_releases_logs_as_it_goes) {
-    enum { OBJECTS = 20000 };
+static tally_slot *open_with_retained_objects(size_t count) {
     stage_open((tally_config){0});
-    tally_slot *all = stage.a.roots[0] = stage_array(OBJECTS);
-    for (size_t i = 0; i < OBJECTS; i++) {
+    tally_slot *all = stage.a.roots[0] = stage_array(count);
+    for (size_t i = 0; i < count; i++) {
         tally_store(stage.a.m, all, &all[i], stage_node());
         tally_retain(stage.a.m, tally_load(&all[i]));
     }
     stage_settle();
+    return all;
+}
+
+/* Or its handshake would have them all to log. */
+START_TEST(a_late_thread_that_only_releases_logs_as_it_goes) {
+    enum { OBJECTS = 20000 };
+    tally_slot *all = open_with_retained_objects(OBJECTS);
     epoch_ask();
     for (size_t i = 0; i < OBJECTS; i++)
         tally_release(stage.a.m, tally_load(&all[i]));
@@ -275,13 +280,7 @@ END_TEST
 /* Each late release finds no room to wait, and takes the entry that an earlier release still needs. */
 START_TEST(releases_that_are_lost_out_of_order_do_no_harm) {
     enum { OBJECTS = 6000 };
-    stage_open((tally_config){0});
-    tally_slot *all = stage.a.roots[0] = stage_array(OBJECTS);
-    for (size_t i = 0; i < OBJECTS; i++) {
-        tally_store(stage.a.m, all, &all[i], stage_node());
-        tally_retain(stage.a.m, tally_load(&all[i]));
-    }
-    stage_settle();
+    tally_slot *all = open_with_retained_objects(OBJECTS);
     for (size_t i = 0; i < OBJECTS; i++)
         tally_release(stage.a.m, tally_load(&all[i]));
     run_epochs(1);
