@@ -105,16 +105,32 @@ static const extent_hooks_t extent_hooks = {.alloc = map_extent,
  * jemalloc 5.3 crashes if it cannot map those. So that call is made only once there is seen to be room. */
 #define ROOM_FOR_A_THREAD (8 * TL_MIB)
 
+static bool make_first_call(void) {
+    void *room = map_aligned(ROOM_FOR_A_THREAD, 16);
+    if (!room)
+        return false;
+    munmap(room, ROOM_FOR_A_THREAD);
+    TL_YIELD("first call to jemalloc");
+    void *first = mallocx(1, MALLOCX_TCACHE_NONE);
+    if (first)
+        dallocx(first, MALLOCX_TCACHE_NONE);
+    return true;
+}
+
+/* One thread at a time, or another's look would take the room that this one has just seen. The lock holds a
+ * process ID, so it is free in the child of a fork. */
 static bool introduce_thread(void) {
     static _Thread_local bool introduced __attribute__((tls_model("initial-exec")));
-    void *room = introduced ? NULL : map_aligned(ROOM_FOR_A_THREAD, 16);
-    if (room) {
-        munmap(room, ROOM_FOR_A_THREAD);
-        void *first = mallocx(1, MALLOCX_TCACHE_NONE);
-        if (first)
-            dallocx(first, MALLOCX_TCACHE_NONE);
-        introduced = true;
-    }
+    static uint32_t lock;
+    if (TL_LIKELY(introduced))
+        return true;
+    uint32_t process = (uint32_t)getpid();
+    /* Pairs with the release below. */
+    while (__atomic_exchange_n(&lock, process, __ATOMIC_ACQUIRE) == process)
+        tl_futex_wait(&lock, process, TL_FOREVER);
+    introduced = make_first_call();
+    TL_RELEASE(lock, 0); /* Pairs with the exchange above. */
+    tl_futex_wake(&lock);
     return introduced;
 }
 

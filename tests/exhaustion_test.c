@@ -1,6 +1,8 @@
 /* The heap limit, its callbacks, and a process that runs out of address space. */
+#include "runtime/testing.h"
 #include "tests/support/embedder.h"
 
+#include <sched.h>
 #include <sys/resource.h>
 
 #define LIMIT (4 * MIB)
@@ -175,6 +177,32 @@ START_TEST(a_thread_may_first_attach_at_the_end_of_address_space) {
 }
 END_TEST
 
+static int looking, looks;
+
+static void linger_after_looking(const char *point) {
+    if (strcmp(point, "first call to jemalloc") != 0)
+        return;
+    shared_add(looking, 1);
+    for (int turn = 0; turn < 1000; turn++, sched_yield())
+        require(shared_get(looking) == 1);
+    shared_add(looking, -1);
+    shared_add(looks, 1);
+}
+
+/* A look maps the room, so it would take what another thread had just seen. */
+START_TEST(new_threads_look_for_room_one_at_a_time) {
+    tl_test.yield = linger_after_looking;
+    vm_open((tally_config){0});
+    worker late[LATE_THREADS];
+    for (size_t i = 0; i < LATE_THREADS; i++)
+        ck_assert_int_eq(pthread_create(&late[i].thread, NULL, attach_late, NULL), 0);
+    shared_set(arrivals, 1);
+    for (size_t i = 0; i < LATE_THREADS; i++)
+        worker_join(&late[i]);
+    ck_assert_int_eq(shared_get(looks) > LATE_THREADS, TALLY_JEMALLOC);
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("exhaustion");
     TCase *tests = vm_case(suite, "limit", NULL);
@@ -186,5 +214,6 @@ Suite *test_suite(void) {
     tests = vm_case(suite, "address space", "heavy");
     tcase_add_loop_test(tests, the_end_of_address_space_gives_null_and_loses_no_update, 0, 2);
     tcase_add_test(tests, a_thread_may_first_attach_at_the_end_of_address_space);
+    tcase_add_test(tests, new_threads_look_for_room_one_at_a_time);
     return suite;
 }
