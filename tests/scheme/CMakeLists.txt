@@ -26,7 +26,12 @@ if(NOT TALLY_SANITIZE) # Each takes 400 MB, and a sanitizer's shadow of that.
     scheme_test(buffers buffers)
     scheme_test(recursion recursion)
     scheme_test(long_data long_data)
-    scheme_test(no_thread no_thread)
+endif()
+if(NOT TALLY_SANITIZE) # A sanitizer must be the first library to load.
+    add_library(refuse_threads MODULE refuse_threads.c)
+    target_compile_definitions(refuse_threads PRIVATE _GNU_SOURCE)
+    target_link_libraries(refuse_threads PRIVATE ${CMAKE_DL_LIBS})
+    scheme_test(no_thread no_thread $<TARGET_FILE:refuse_threads>)
 endif()
 
 if(TALLY_FUZZ)
