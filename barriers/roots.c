@@ -65,13 +65,15 @@ static size_t flush(tl_mutator *m, tl_map *counts, log_fn *log) {
 }
 
 /* Late releases cancel nothing, so a long loop of pairs with no safepoint would log the same objects without
- * end. Its maps grow instead. A loop that only releases has no need, and would lengthen the handshake. */
-static bool is_pairing_late(const tl_mutator *m) {
-    return tl_min(m->holds.count, m->late_releases.count) >= MOST_HOLDS / 2;
+ * end. Its maps grow instead: from the first late release on, `holds` keeps every retain. While those are
+ * few, most of a full map of releases cannot come again, and keeping them would only lengthen the handshake.
+ */
+static bool must_grow(const tl_mutator *m, const tl_map *counts) {
+    return counts == &m->holds ? m->late_releases.count != 0 : m->holds.count >= MOST_HOLDS / 2;
 }
 
 static void add(tl_mutator *m, tl_map *counts, log_fn *log, void *key, int64_t count) {
-    if (counts->count >= MOST_HOLDS && !is_pairing_late(m))
+    if (counts->count >= MOST_HOLDS && !must_grow(m, counts))
         flush(m, counts, log);
     tl_map_entry *entry = tl_map_insert(&m->heap->memory, counts, key);
     if (!entry)

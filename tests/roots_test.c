@@ -258,6 +258,13 @@ START_TEST(many_releases_of_one_value_take_little_room) {
 }
 END_TEST
 
+static void retain_and_release(tally_slot *slots, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        tally_retain(vm.m, tally_load(&slots[i]));
+    for (size_t i = 0; i < count; i++)
+        tally_release(vm.m, tally_load(&slots[i]));
+}
+
 START_TEST(a_late_thread_logs_each_object_once_however_often_it_retains_it) {
     enum { OBJECTS = 20000, PASSES = 50 };
     vm_open((tally_config){0});
@@ -268,11 +275,30 @@ START_TEST(a_late_thread_logs_each_object_once_however_often_it_retains_it) {
     uint64_t before = vm_stat("peak_log_bytes");
     tally_collect_async(vm.heap);
     await(NULL, tally_fast_lags(vm.m));
-    for (size_t i = 0; i < (size_t)PASSES * OBJECTS; i++) {
-        tally_retain(vm.m, tally_load(&table[i % OBJECTS]));
-        tally_release(vm.m, tally_load(&table[i % OBJECTS]));
-    }
+    for (size_t i = 0; i < (size_t)PASSES * OBJECTS; i++)
+        retain_and_release(&table[i % OBJECTS], 1);
     ck_assert_uint_eq(vm_live(), 1 + OBJECTS);
+    ck_assert_uint_lt(vm_stat("peak_log_bytes"), before + 4 * MIB);
+    assert_all_freed();
+}
+END_TEST
+
+/* A batch may fill the thread's maps a whole number of times, with the same remainder after each. */
+START_TEST(or_in_whatever_batches) {
+    enum { PAIRS = 1000000, EARLIER = 1000 };
+    size_t batch = (size_t)1024 << _i;
+    vm_open((tally_config){0});
+    tally_slot *table = vm.roots[0] = new_array(vm.m, batch + EARLIER);
+    for (size_t i = 0; i < batch + EARLIER; i++)
+        tally_store(vm.m, table, &table[i], new_node(vm.m, i));
+    ck_assert_uint_eq(vm_live(), 1 + batch + EARLIER);
+    uint64_t before = vm_stat("peak_log_bytes");
+    tally_collect_async(vm.heap);
+    await(NULL, tally_fast_lags(vm.m));
+    retain_and_release(table + batch, EARLIER);
+    for (size_t pairs = 0; pairs < PAIRS; pairs += batch)
+        retain_and_release(table, batch);
+    ck_assert_uint_eq(vm_live(), 1 + batch + EARLIER);
     ck_assert_uint_lt(vm_stat("peak_log_bytes"), before + 4 * MIB);
     assert_all_freed();
 }
@@ -328,6 +354,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, handles_that_other_threads_destroy_are_used_again);
     tcase_add_test(tests, many_releases_of_one_value_take_little_room);
     tcase_add_test(tests, a_late_thread_logs_each_object_once_however_often_it_retains_it);
+    tcase_add_loop_test(tests, or_in_whatever_batches, 0, 5);
     tcase_add_test(tests, a_balanced_retain_publishes_nothing);
     return suite;
 }
