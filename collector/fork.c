@@ -174,6 +174,7 @@ static void after_in_parent(void) {
 }
 
 static void after_in_child(void) {
+    tl_memory_after_fork_in_child();
     after(true);
 }
 

@@ -22,6 +22,10 @@ tl_test_hooks tl_test;
 
 #define BIG_TABLE_BYTES (512 * TL_KIB)
 
+/* 0, or the ID of the process that took it. So it is free after a fork that came before the first heap had
+ * set its handlers. Those clear it too, since a child in a new PID namespace may have its parent's ID. */
+static uint32_t introduction_lock;
+
 static void *map_aligned(size_t bytes, size_t alignment) {
     size_t page = (size_t)sysconf(_SC_PAGESIZE), slack = tl_excess(alignment, page);
     char *start = mmap(NULL, bytes + slack, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -117,20 +121,18 @@ static bool make_first_call(void) {
     return true;
 }
 
-/* One thread at a time, or another's look would take the room that this one has just seen. The lock holds a
- * process ID, so it is free in the child of a fork. */
+/* One thread at a time, or another's look would take the room that this one has just seen. */
 static bool introduce_thread(void) {
     static _Thread_local bool introduced __attribute__((tls_model("initial-exec")));
-    static uint32_t lock;
     if (TL_LIKELY(introduced))
         return true;
     uint32_t process = (uint32_t)getpid();
     /* Pairs with the release below. */
-    while (__atomic_exchange_n(&lock, process, __ATOMIC_ACQUIRE) == process)
-        tl_futex_wait(&lock, process, TL_FOREVER);
+    while (__atomic_exchange_n(&introduction_lock, process, __ATOMIC_ACQUIRE) == process)
+        tl_futex_wait(&introduction_lock, process, TL_FOREVER);
     introduced = make_first_call();
-    TL_RELEASE(lock, 0); /* Pairs with the exchange above. */
-    tl_futex_wake(&lock);
+    TL_RELEASE(introduction_lock, 0); /* Pairs with the exchange above. */
+    tl_futex_wake(&introduction_lock);
     return introduced;
 }
 
@@ -197,6 +199,10 @@ static void *arena_resize(const tl_memory *memory, void *old, size_t bytes) {
 #define arena_resize(memory, old, bytes) NULL
 #define arena_free(memory, pointer) ((void)0)
 #endif
+
+void tl_memory_after_fork_in_child(void) {
+    introduction_lock = 0;
+}
 
 static bool has_arena(const tl_memory *memory) {
     return memory->flags != 0;

@@ -20,6 +20,9 @@ void tl_memory_destroy(tl_memory *memory);
 /* A thread's first allocation needs spare address space. This takes that step early, if it can. */
 bool tl_memory_prepare_thread(const tl_memory *memory);
 
+/* Before any other of these is called there. */
+void tl_memory_after_fork_in_child(void);
+
 /* Aligned to 16 bytes, or to TL_LINE from tl_calloc. NULL on failure, which leaves `old` as it was. */
 void *tl_malloc(tl_memory *memory, size_t bytes);
 void *tl_calloc(tl_memory *memory, size_t bytes);

@@ -1,8 +1,10 @@
 /* A fork beside a thread that reaches no safepoint, and so may have left anything half done. */
 #include "collector/search.h"
+#include "runtime/testing.h"
 #include "tests/support/embedder.h"
 #include "threads/conservative.h"
 
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -247,6 +249,46 @@ START_TEST(no_new_thread_inherits_its_private_objects) {
 }
 END_TEST
 
+static pid_t assumed_pid;
+
+pid_t getpid(void) {
+    return assumed_pid ? assumed_pid : (pid_t)syscall(SYS_getpid);
+}
+
+static void halt_in_a_first_call(const char *point) {
+    if (!strcmp(point, "first call to jemalloc") && !shared_get(ready))
+        halt();
+}
+
+static void *attach_once(void *unused) {
+    tally_detach(tally_attach(vm.heap));
+    shared_set(ready, true); /* Without jemalloc, it did not halt. */
+    return unused;
+}
+
+/* The first process of a PID namespace may fork the first of another, so both have the ID 1. */
+START_TEST(a_first_attach_does_not_hold_up_a_child_with_the_same_id) {
+    vm_open((tally_config){0});
+    ck_assert_uint_eq(vm_live(), 0); /* The collector thread has started. */
+    tl_test.yield = halt_in_a_first_call;
+    worker late;
+    ck_assert_int_eq(pthread_create(&late.thread, NULL, attach_once, NULL), 0);
+    await(vm.m, shared_get(ready));
+    pid_t parent = getpid(), child = fork();
+    require(child >= 0);
+    if (!child) {
+        assumed_pid = parent;
+        make_garbage(vm.m, 10);
+        _exit(vm_live() != 0);
+    }
+    shared_set(stop, true);
+    worker_join(&late);
+    int status;
+    require(waitpid(child, &status, 0) == child);
+    ck_assert_int_eq(status, 0);
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("late fork");
     TCase *tests = vm_case(suite, "fork", "fork");
@@ -256,5 +298,6 @@ Suite *test_suite(void) {
     tcase_add_test(tests, its_nursery_still_works);
     tcase_add_test(tests, the_late_thread_takes_no_cpu_there);
     tcase_add_test(tests, no_new_thread_inherits_its_private_objects);
+    tcase_add_test(tests, a_first_attach_does_not_hold_up_a_child_with_the_same_id);
     return suite;
 }
