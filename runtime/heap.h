@@ -17,7 +17,7 @@ struct tally_heap {
     struct tl_lifetimes *lifetimes;
     struct tl_registry *registry;
     struct tl_collector *collector;
-    tl_memory memory;
+    tl_memory memory;    /* Its salt changes, but seldom. */
     tally_config config; /* For its callbacks. Its strings may be gone. */
     uint64_t created;    /* From tl_now. */
     bool checked;        /* Verify mode or a memory checker is on, so allocation takes the slow path. */

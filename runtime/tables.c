@@ -23,9 +23,10 @@ void tl_vector_shrink(tl_memory *memory, void *items, size_t *capacity, size_t k
         (void)resize_vector(memory, items, capacity, keep, item_bytes);
 }
 
-/* The low bits of a hash, so that filling one map in another's order makes no long runs. */
+/* Each map has a hash of its own. With one for all, filling a map in another's order would crowd the keys
+ * into a part of it. */
 static size_t home(const tl_map *map, const void *key) {
-    uint64_t mixed = (uintptr_t)key * UINT64_C(0x9E3779B97F4A7C15);
+    uint64_t mixed = ((uintptr_t)key ^ map->salt) * UINT64_C(0x9E3779B97F4A7C15);
     mixed = (mixed ^ (mixed >> 32)) * UINT64_C(0xD6E8FEB86659FD93);
     return (mixed >> 32) & (map->capacity - 1);
 }
@@ -48,9 +49,11 @@ void tl_map_prefetch(const tl_map *map, const void *key) {
 }
 
 static bool rehash(tl_memory *memory, tl_map *map, size_t capacity) {
-    tl_map resized = {tl_zeroed(memory, capacity * sizeof(tl_map_entry)), map->count, capacity};
+    tl_map resized = {tl_zeroed(memory, capacity * sizeof(tl_map_entry)), map->count, capacity, map->salt};
     if (!resized.entries)
         return false;
+    if (!map->capacity)
+        resized.salt = TL_ADD(memory->salt, UINT64_C(0xBF58476D1CE4E5B9));
     for (size_t i = 0; i < map->capacity; i++)
         if (map->entries[i].key)
             *probe(&resized, map->entries[i].key) = map->entries[i];

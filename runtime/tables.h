@@ -45,6 +45,7 @@ typedef struct tl_map_entry {
 typedef struct tl_map {
     tl_map_entry *entries;
     size_t count, capacity;
+    uint64_t salt; /* Chosen with its first entries. */
 } tl_map;
 
 /* An entry stays where it is until the next insertion or removal. */
