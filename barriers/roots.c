@@ -73,7 +73,7 @@ static bool must_grow(const tl_mutator *m, const tl_map *counts) {
 }
 
 static void add(tl_mutator *m, tl_map *counts, log_fn *log, void *key, int64_t count) {
-    if (counts->count >= MOST_HOLDS && !must_grow(m, counts))
+    if (counts->count >= MOST_HOLDS && (!must_grow(m, counts) || tl_map_is_crowded(counts)))
         flush(m, counts, log);
     tl_map_entry *entry = tl_map_insert(&m->heap->memory, counts, key);
     if (!entry)

@@ -56,6 +56,11 @@ TL_INLINE bool tl_map_is_large(const tl_map *map) {
     return map->capacity * sizeof(tl_map_entry) > 64 * TL_KIB;
 }
 
+/* Whether it has failed to grow. Each insertion then tries again, which is slow. */
+TL_INLINE bool tl_map_is_crowded(const tl_map *map) {
+    return 2 * map->count > map->capacity;
+}
+
 void tl_map_prefetch(const tl_map *map, const void *key);
 
 /* The key's entry, with value 0 if it is new. NULL if there is no memory. */

@@ -1,3 +1,4 @@
+#include "runtime/testing.h"
 #include "tests/support/embedder.h"
 
 #include <setjmp.h>
@@ -304,6 +305,42 @@ START_TEST(or_in_whatever_batches) {
 }
 END_TEST
 
+static _Thread_local bool is_short_of_memory;
+static size_t refusals;
+
+static bool refuse_this_thread(const char *what) {
+    bool refused = is_short_of_memory && !strcmp(what, "memory");
+    if (refused)
+        refusals++;
+    return refused;
+}
+
+/* Each refusal costs system calls. */
+START_TEST(a_late_thread_does_not_ask_at_each_retain_for_a_map_that_it_cannot_get) {
+    enum { OBJECTS = 20000, WITH_MEMORY = 3000 };
+    tl_test.fault = refuse_this_thread;
+    vm_open((tally_config){0});
+    tally_slot *table = vm.roots[0] = new_array(vm.m, OBJECTS);
+    for (size_t i = 0; i < OBJECTS; i++)
+        tally_store(vm.m, table, &table[i], new_node(vm.m, i));
+    ck_assert_uint_eq(vm_live(), 1 + OBJECTS);
+    tally_collect_async(vm.heap);
+    await(NULL, tally_fast_lags(vm.m));
+    retain_and_release(table, 1);
+    for (size_t i = 0; i < OBJECTS; i++) {
+        is_short_of_memory = i >= WITH_MEMORY;
+        tally_retain(vm.m, tally_load(&table[i]));
+    }
+    is_short_of_memory = false;
+    ck_assert_uint_gt(refusals, 0);
+    ck_assert_uint_lt(refusals, OBJECTS / 100);
+    ck_assert_uint_eq(vm_live(), 1 + OBJECTS);
+    for (size_t i = 0; i < OBJECTS; i++)
+        tally_release(vm.m, tally_load(&table[i]));
+    assert_all_freed();
+}
+END_TEST
+
 /* Counts on both sides of where they spill, in a region or not, go down by few and by many. */
 START_TEST(releases_in_bulk_leave_exact_counts) {
     static const int amounts[] = {1, 2, 5, 6, 62, 63, 64, 65, 126, 127, 128, 129, 200, 65536, 65537, 65545};
@@ -355,6 +392,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, many_releases_of_one_value_take_little_room);
     tcase_add_test(tests, a_late_thread_logs_each_object_once_however_often_it_retains_it);
     tcase_add_loop_test(tests, or_in_whatever_batches, 0, 5);
+    tcase_add_test(tests, a_late_thread_does_not_ask_at_each_retain_for_a_map_that_it_cannot_get);
     tcase_add_test(tests, a_balanced_retain_publishes_nothing);
     return suite;
 }
