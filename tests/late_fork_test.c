@@ -262,7 +262,8 @@ static void halt_in_a_first_call(const char *point) {
 
 static void *attach_once(void *unused) {
     tally_detach(tally_attach(vm.heap));
-    shared_set(ready, true); /* Without jemalloc, it did not halt. */
+    /* Without jemalloc, it has not halted yet. An exit beside the fork could leave ASan's locks held. */
+    halt();
     return unused;
 }
 
