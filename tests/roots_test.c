@@ -259,6 +259,20 @@ START_TEST(many_releases_of_one_value_take_little_room) {
 }
 END_TEST
 
+static tally_slot *open_with_nodes(size_t count) {
+    vm_open((tally_config){0});
+    tally_slot *table = vm.roots[0] = new_array(vm.m, count);
+    for (size_t i = 0; i < count; i++)
+        tally_store(vm.m, table, &table[i], new_node(vm.m, i));
+    ck_assert_uint_eq(vm_live(), 1 + count);
+    return table;
+}
+
+static void become_late(void) {
+    tally_collect_async(vm.heap);
+    await(NULL, tally_fast_lags(vm.m));
+}
+
 static void retain_and_release(tally_slot *slots, size_t count) {
     for (size_t i = 0; i < count; i++)
         tally_retain(vm.m, tally_load(&slots[i]));
@@ -268,14 +282,9 @@ static void retain_and_release(tally_slot *slots, size_t count) {
 
 START_TEST(a_late_thread_logs_each_object_once_however_often_it_retains_it) {
     enum { OBJECTS = 20000, PASSES = 50 };
-    vm_open((tally_config){0});
-    tally_slot *table = vm.roots[0] = new_array(vm.m, OBJECTS);
-    for (size_t i = 0; i < OBJECTS; i++)
-        tally_store(vm.m, table, &table[i], new_node(vm.m, i));
-    ck_assert_uint_eq(vm_live(), 1 + OBJECTS);
+    tally_slot *table = open_with_nodes(OBJECTS);
     uint64_t before = vm_stat("peak_log_bytes");
-    tally_collect_async(vm.heap);
-    await(NULL, tally_fast_lags(vm.m));
+    become_late();
     for (size_t i = 0; i < (size_t)PASSES * OBJECTS; i++)
         retain_and_release(&table[i % OBJECTS], 1);
     ck_assert_uint_eq(vm_live(), 1 + OBJECTS);
@@ -288,14 +297,9 @@ END_TEST
 START_TEST(or_in_whatever_batches) {
     enum { PAIRS = 1000000, EARLIER = 1000 };
     size_t batch = (size_t)1024 << _i;
-    vm_open((tally_config){0});
-    tally_slot *table = vm.roots[0] = new_array(vm.m, batch + EARLIER);
-    for (size_t i = 0; i < batch + EARLIER; i++)
-        tally_store(vm.m, table, &table[i], new_node(vm.m, i));
-    ck_assert_uint_eq(vm_live(), 1 + batch + EARLIER);
+    tally_slot *table = open_with_nodes(batch + EARLIER);
     uint64_t before = vm_stat("peak_log_bytes");
-    tally_collect_async(vm.heap);
-    await(NULL, tally_fast_lags(vm.m));
+    become_late();
     retain_and_release(table + batch, EARLIER);
     for (size_t pairs = 0; pairs < PAIRS; pairs += batch)
         retain_and_release(table, batch);
@@ -319,13 +323,8 @@ static bool refuse_this_thread(const char *what) {
 START_TEST(a_late_thread_does_not_ask_at_each_retain_for_a_map_that_it_cannot_get) {
     enum { OBJECTS = 20000, WITH_MEMORY = 3000 };
     tl_test.fault = refuse_this_thread;
-    vm_open((tally_config){0});
-    tally_slot *table = vm.roots[0] = new_array(vm.m, OBJECTS);
-    for (size_t i = 0; i < OBJECTS; i++)
-        tally_store(vm.m, table, &table[i], new_node(vm.m, i));
-    ck_assert_uint_eq(vm_live(), 1 + OBJECTS);
-    tally_collect_async(vm.heap);
-    await(NULL, tally_fast_lags(vm.m));
+    tally_slot *table = open_with_nodes(OBJECTS);
+    become_late();
     retain_and_release(table, 1);
     for (size_t i = 0; i < OBJECTS; i++) {
         is_short_of_memory = i >= WITH_MEMORY;
