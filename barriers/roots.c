@@ -73,13 +73,15 @@ static bool must_grow(const tl_mutator *m, const tl_map *counts) {
 }
 
 static void add(tl_mutator *m, tl_map *counts, log_fn *log, void *key, int64_t count) {
-    if (counts->count >= MOST_HOLDS && (!must_grow(m, counts) || tl_map_is_crowded(counts)))
+    if (counts->count >= MOST_HOLDS && !must_grow(m, counts))
         flush(m, counts, log);
     tl_map_entry *entry = tl_map_insert(&m->heap->memory, counts, key);
-    if (!entry)
+    if (!entry) { /* Left full, it would ask for room again at each new key. */
+        flush(m, counts, log);
         log(m, key, count);
-    else if ((entry->value += count) == 0)
+    } else if ((entry->value += count) == 0) {
         tl_map_remove(counts, entry);
+    }
 }
 
 /* Moves a count out of the inline table, to meet any other that the value has. */

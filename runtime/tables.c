@@ -1,6 +1,7 @@
 #include "runtime/tables.h"
 
 #define FIRST_MAP_CAPACITY 64
+#define REST_AFTER_REFUSAL 255
 
 static bool resize_vector(tl_memory *memory, void *items, size_t *capacity, size_t wanted,
                           size_t item_bytes) {
@@ -49,7 +50,7 @@ void tl_map_prefetch(const tl_map *map, const void *key) {
 }
 
 static bool rehash(tl_memory *memory, tl_map *map, size_t capacity) {
-    tl_map resized = {tl_zeroed(memory, capacity * sizeof(tl_map_entry)), map->count, capacity, map->salt};
+    tl_map resized = {tl_zeroed(memory, capacity * sizeof(tl_map_entry)), map->count, capacity, map->salt, 0};
     if (!resized.entries)
         return false;
     if (!map->capacity)
@@ -62,12 +63,21 @@ static bool rehash(tl_memory *memory, tl_map *map, size_t capacity) {
     return true;
 }
 
+/* For a map that is half full. One that cannot grow serves on until it is nearly full. A refusal costs system
+ * calls, so until then it seldom asks again. */
+static bool make_room(tl_memory *memory, tl_map *map) {
+    bool serves = 8 * map->count < 7 * map->capacity;
+    if (serves && map->rest) {
+        map->rest--;
+        return true;
+    }
+    map->rest = REST_AFTER_REFUSAL;
+    return rehash(memory, map, tl_max(2 * map->capacity, FIRST_MAP_CAPACITY)) || serves;
+}
+
 tl_map_entry *tl_map_insert(tl_memory *memory, tl_map *map, void *key) {
-    /* A map that cannot grow serves on until it is nearly full. */
-    if (2 * map->count >= map->capacity &&
-        !rehash(memory, map, tl_max(2 * map->capacity, FIRST_MAP_CAPACITY)) &&
-        8 * map->count >= 7 * map->capacity)
-        return tl_map_find(map, key);
+    if (2 * map->count >= map->capacity && !tl_map_find(map, key) && !make_room(memory, map))
+        return NULL;
     tl_map_entry *entry = probe(map, key);
     if (!entry->key) {
         *entry = (tl_map_entry){key, 0};

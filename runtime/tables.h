@@ -46,6 +46,7 @@ typedef struct tl_map {
     tl_map_entry *entries;
     size_t count, capacity;
     uint64_t salt; /* Chosen with its first entries. */
+    size_t rest;   /* Insertions to go before it asks again for room that it was refused. */
 } tl_map;
 
 /* An entry stays where it is until the next insertion or removal. */
@@ -54,11 +55,6 @@ tl_map_entry *tl_map_find(const tl_map *map, const void *key);
 /* Whether look-ups are likely to miss the cache. It then pays to fetch a key's place ahead. */
 TL_INLINE bool tl_map_is_large(const tl_map *map) {
     return map->capacity * sizeof(tl_map_entry) > 64 * TL_KIB;
-}
-
-/* Whether it has failed to grow. Each insertion then tries again, which is slow. */
-TL_INLINE bool tl_map_is_crowded(const tl_map *map) {
-    return 2 * map->count > map->capacity;
 }
 
 void tl_map_prefetch(const tl_map *map, const void *key);

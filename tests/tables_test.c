@@ -3,8 +3,11 @@
 #include "runtime/testing.h"
 #include "tests/support/suite.h"
 
+static size_t refusals;
+
 static bool refuse(const char *what) {
     (void)what;
+    refusals++;
     return true;
 }
 
@@ -47,10 +50,34 @@ START_TEST(filling_one_map_in_the_order_of_another_makes_no_long_run) {
 }
 END_TEST
 
+/* Each refusal costs system calls. */
+START_TEST(a_map_that_cannot_grow_seldom_asks_until_a_key_would_be_lost) {
+    enum { CAPACITY = 1 << 15, MOST = CAPACITY * 7 / 8 };
+    tl_memory memory;
+    ck_assert(tl_memory_init(&memory, NULL));
+    tl_map map = {0};
+    fill(&memory, &map, 1, CAPACITY / 2);
+    tl_test.fault = refuse;
+    fill(&memory, &map, 1, CAPACITY / 2);
+    ck_assert_uint_eq(refusals, 0);
+    fill(&memory, &map, 1, MOST);
+    fill(&memory, &map, 1, MOST);
+    ck_assert_uint_gt(refusals, 0);
+    ck_assert_uint_lt(refusals, CAPACITY / 100);
+    ck_assert_ptr_null(tl_map_insert(&memory, &map, &map));
+    tl_test.fault = NULL;
+    ck_assert_ptr_nonnull(tl_map_insert(&memory, &map, &map));
+    ck_assert_uint_eq(map.count, MOST + 1);
+    tl_map_discard(&memory, &map);
+    tl_memory_destroy(&memory);
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("tables");
     TCase *tests = tcase_create("maps");
     tcase_add_loop_test(tests, filling_one_map_in_the_order_of_another_makes_no_long_run, 0, 2);
+    tcase_add_test(tests, a_map_that_cannot_grow_seldom_asks_until_a_key_would_be_lost);
     suite_add_tcase(suite, tests);
     return suite;
 }
