@@ -1,7 +1,7 @@
 /* Applies the entries of one log buffer. An increment is safe to apply at any time, and in any order. */
-#include "collector/counts.h"
 #include "collector/delay.h"
 #include "collector/fetching.h"
+#include "collector/holds.h"
 #include "collector/notes.h"
 #include "collector/search.h"
 

@@ -345,6 +345,8 @@ typedef struct tl_collector {
     bool spills_unknown;    /* `spilled` lacks some, so a count that has spilled never comes down. */
     bool immortals_unknown; /* `holds` lacks some, so marking walks the heap for them. */
     uint64_t holds_unknown; /* How many `holds` lacks. No marking begins until they are gone. */
+    uint64_t releases_due;  /* The epoch that brings the turn of the last release that was lost, or 0. */
+    uint64_t releases_owed; /* See NO HOLD UNSEEN. */
     bool crippled;          /* A fork left an update unlogged, so nothing shared may be freed at all. */
 
     _Alignas(TL_LINE) pthread_mutex_t lock;

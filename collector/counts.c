@@ -33,6 +33,22 @@ tl_header tl_count_add(tl_collector *c, tl_object *object, tl_header header, uin
     return (header & ~TL_COUNT_MASK) | SPILL * TL_ONE | TL_SPILLED;
 }
 
+tl_header tl_count_take(tl_collector *c, const tl_object *object, tl_header header, uint64_t amount) {
+    if (amount < tl_header_count(header))
+        return header - amount * TL_ONE;
+    if (header & TL_SPILLED && c->spills_unknown)
+        return header;
+    if (tl_count_of(c, object, header) <= amount)
+        tl_abort_corrupt(c, object);
+    tl_map_entry *entry = tl_map_find(&c->spilled, object);
+    uint64_t left = tl_header_count(header) + (uint64_t)entry->value - amount, kept = tl_min(left, SPILL);
+    header = (header & ~TL_COUNT_MASK) | kept * TL_ONE;
+    if ((entry->value = (int64_t)(left - kept)))
+        return header;
+    tl_map_remove(&c->spilled, entry);
+    return header & ~TL_SPILLED;
+}
+
 static tl_header unspill(tl_collector *c, const tl_object *object, tl_header header) {
     if (c->spills_unknown)
         return header + SPILL * TL_ONE;
@@ -85,79 +101,4 @@ bool tl_count_root(tl_collector *c, tl_object *object, uint64_t amount, tl_ancho
     if (c->search.shading && TL_RULE(ROOTS))
         tl_search_shade(c, object, anchor);
     return true;
-}
-
-void tl_hold_record(tl_collector *c, tl_object *object, uint64_t amount) {
-    tl_map_entry *entry = tl_map_insert(&c->heap->memory, &c->holds, object);
-    if (entry)
-        entry->value += (int64_t)amount;
-    else if (tl_is_immortal(tl_header_of(object)))
-        c->immortals_unknown = true;
-    else
-        c->holds_unknown += amount;
-}
-
-void tl_hold(tl_collector *c, tl_object *object, uint64_t amount) {
-    tl_hold_record(c, object, amount);
-    tl_count_root(c, object, amount, TL_ANCHOR_HELD);
-}
-
-/* Returns whether the object may have no hold left. */
-static bool drop_hold(tl_collector *c, tl_map_entry *entry) {
-    if (!entry)
-        c->holds_unknown--;
-    else if (--entry->value)
-        return !tl_holds_in(entry);
-    else
-        tl_map_remove(&c->holds, entry);
-    return true;
-}
-
-static void unhold_once(tl_collector *c, tl_object *object) {
-    tl_map_entry *entry = tl_map_find(&c->holds, object);
-    if (!entry && !c->holds_unknown)
-        tl_abort("the \"%s\" at %p was released more often than it was retained", tl_name_of(c->heap, object),
-                 (void *)object);
-    tl_decrement(c, object, drop_hold(c, entry) ? TL_ANCHOR_HELD : TL_ANCHOR_LOST, 0);
-}
-
-/* Takes this much off a count that is higher. */
-static tl_header count_take(tl_collector *c, const tl_object *object, tl_header header, uint64_t amount) {
-    if (amount < tl_header_count(header))
-        return header - amount * TL_ONE;
-    if (header & TL_SPILLED && c->spills_unknown)
-        return header;
-    if (tl_count_of(c, object, header) <= amount)
-        tl_abort_corrupt(c, object);
-    tl_map_entry *entry = tl_map_find(&c->spilled, object);
-    uint64_t left = tl_header_count(header) + (uint64_t)entry->value - amount, kept = tl_min(left, SPILL);
-    header = (header & ~TL_COUNT_MASK) | kept * TL_ONE;
-    if ((entry->value = (int64_t)(left - kept)))
-        return header;
-    tl_map_remove(&c->spilled, entry);
-    return header & ~TL_SPILLED;
-}
-
-/* Only the first and the last can do more than lower the counts. */
-void tl_unhold(tl_collector *c, tl_object *object, uint64_t amount) {
-    unhold_once(c, object);
-    tl_map_entry *entry = --amount > 1 ? tl_map_find(&c->holds, object) : NULL;
-    if (tl_holds_in(entry)) {
-        uint64_t together = tl_min(amount, tl_holds_in(entry)) - 1;
-        tl_header header = tl_header_of(object);
-        entry->value -= (int64_t)together;
-        tl_set_header(object, count_take(c, object, header, together));
-        if (header & TL_LABELLED)
-            tl_region_at(c, tl_label_of(object, header))->count -= (int64_t)together;
-        amount -= together;
-    }
-    for (; amount; amount--)
-        unhold_once(c, object);
-}
-
-void tl_hold_forget(tl_collector *c, tl_object *object) {
-    /* With no entry, its retain may be still to come, so it cannot be taken for one that went unrecorded. */
-    tl_map_entry *entry = tl_map_find(&c->holds, object);
-    if (entry || (entry = tl_map_insert(&c->heap->memory, &c->holds, object)))
-        entry->value += (entry->value < TL_HOLD_STAYS / 2 ? TL_HOLD_STAYS : 0) - 1;
 }

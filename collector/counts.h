@@ -20,34 +20,15 @@ TL_INLINE uint64_t tl_count_of(const tl_collector *c, const tl_object *object, t
 /* Adds to the count in a header. It does nothing for regions, colours or searches. */
 tl_header tl_count_add(tl_collector *c, tl_object *object, tl_header header, uint64_t amount);
 
+/* Likewise takes this much off a count that is higher. */
+tl_header tl_count_take(tl_collector *c, const tl_object *object, tl_header header, uint64_t amount);
+
 /* Forgets what has spilled, for an object that is freed with a count. */
 void tl_count_forget(tl_collector *c, const tl_object *object);
 
 /* Counts references that do not come from the heap. `anchor` is the kind of root, or TL_ANCHOR_LOST for
  * references that are about to go again. Returns false for an immortal object, which has no count. */
 bool tl_count_root(tl_collector *c, tl_object *object, uint64_t amount, tl_anchor anchor);
-
-/* Holds take effect at once. Their decrements wait, and then come to tl_unhold. */
-void tl_hold(tl_collector *c, tl_object *object, uint64_t amount);
-void tl_unhold(tl_collector *c, tl_object *object, uint64_t amount);
-
-/* The slow half of tl_hold, whose other is tl_count_root. It may come in a later slice, but before the hold
- * is released, before another search, and before an audit. */
-void tl_hold_record(tl_collector *c, tl_object *object, uint64_t amount);
-
-/* For a hold whose decrement is lost: marking no longer starts from it. That comes before the release's turn,
- * and perhaps before its retain. So the entry is flagged to stay for good, at zero or below, and after its
- * object is freed. */
-void tl_hold_forget(tl_collector *c, tl_object *object);
-
-#define TL_HOLD_STAYS ((int64_t)1 << 62)
-
-/* The holds that an entry of the table stands for. It may be NULL, or empty. */
-TL_INLINE uint64_t tl_holds_in(const tl_map_entry *entry) {
-    int64_t value = entry && entry->key ? entry->value : 0;
-    value -= value >= TL_HOLD_STAYS / 2 ? TL_HOLD_STAYS : 0;
-    return value > 0 ? (uint64_t)value : 0;
-}
 
 _Noreturn void tl_abort_corrupt(tl_collector *c, const tl_object *object) TL_COLD;
 

@@ -13,6 +13,7 @@
 
 #include "collector/burst.h"
 #include "collector/fetching.h"
+#include "collector/holds.h"
 
 #define MOST_REPEATS (UINTPTR_MAX >> TL_REPEAT_SHIFT)
 #define KEPT_DECREMENTS 4096
@@ -87,7 +88,7 @@ void tl_delay(tl_collector *c, uint64_t epoch, uintptr_t source, tl_object *targ
     /* The count stays too high. That frees nothing early, and marking frees the object in the end. */
     c->lossy = true;
     if (source == TL_FROM_HOLD)
-        tl_hold_forget(c, target);
+        tl_hold_forget(c, epoch, target);
 }
 
 void tl_delay_each(tl_collector *c, uint64_t epoch, const tl_late *lates, size_t count) {

@@ -8,6 +8,7 @@
  * Freeing and searching go on between epochs and during step 1, and never during the other two. Increments
  * are safe at any time, so a collector that is behind starts on them during step 1. */
 #include "collector/delay.h"
+#include "collector/holds.h"
 #include "collector/pacing.h"
 #include "collector/regions.h"
 #include "collector/search.h"
@@ -107,6 +108,7 @@ static void end(tl_collector *c) {
     const tl_delayed *delayed = tl_delayed_of(c, epochs->done);
     epochs->pending_sources = delayed->has_sources ? delayed->sources : NULL;
     tl_limbo_end(c);
+    tl_holds_epoch_done(c);
     tl_regions_epoch_done(c);
     tl_pacing_epoch_done(c);
     tl_trim_excess(c);

@@ -9,7 +9,7 @@
  *   5. Sweep: break each white object, and let the counts free it.
  *
  * Tracing also anchors each object to the edge by which it was reached, which empties the deletion queue. */
-#include "collector/counts.h"
+#include "collector/holds.h"
 #include "collector/notes.h"
 #include "collector/pacing.h"
 #include "collector/search.h"
@@ -230,6 +230,7 @@ static size_t shade_holds(tl_collector *c) {
     }
     if (c->immortals_unknown)
         tl_walk_all(c->heap->space, shade_if_immortal, c);
+    tl_search_has_read(c); /* A lost release may be off the table whose retain is in the next epoch. */
     return c->holds.capacity + 1;
 }
 

@@ -1,7 +1,7 @@
 /* What each kind of note does when it is attached, and when its object dies. */
 #include "collector/notes.h"
 
-#include "collector/counts.h"
+#include "collector/holds.h"
 
 #define WORK_PER_RELEASE 4
 

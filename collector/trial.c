@@ -7,7 +7,7 @@
  *   4. Validate. See NO WHITE REACHABLE.
  *   5. Blacken from each member that is referred to from outside, or was shaded. That is verdict.c.
  *   6. Finish: break the white members, and give the black ones their new anchors. */
-#include "collector/counts.h"
+#include "collector/holds.h"
 #include "collector/notes.h"
 #include "collector/pacing.h"
 #include "collector/search.h"

@@ -1,6 +1,6 @@
 #include "collector/world.h"
 
-#include "collector/counts.h"
+#include "collector/holds.h"
 #include "collector/search.h"
 
 static bool is_ready(const tl_collector *c, uint64_t epoch, bool at_rest) {

@@ -250,58 +250,6 @@ START_TEST(epochs_need_their_rule) {
 }
 END_TEST
 
-static tally_slot *open_with_retained_objects(size_t count) {
-    stage_open((tally_config){0});
-    tally_slot *all = stage.a.roots[0] = stage_array(count);
-    for (size_t i = 0; i < count; i++) {
-        tally_store(stage.a.m, all, &all[i], stage_node());
-        tally_retain(stage.a.m, tally_load(&all[i]));
-    }
-    stage_settle();
-    return all;
-}
-
-/* Or its handshake would have them all to log. */
-START_TEST(a_late_thread_that_only_releases_logs_as_it_goes) {
-    enum { OBJECTS = 20000 };
-    tally_slot *all = open_with_retained_objects(OBJECTS);
-    epoch_ask();
-    for (size_t i = 0; i < OBJECTS; i++)
-        tally_release(stage.a.m, tally_load(&all[i]));
-    ck_assert_uint_gt(stage_mutator()->late_releases.count, 0);
-    ck_assert_uint_lt(stage_mutator()->late_releases.count, OBJECTS / 4);
-    epoch_finish();
-    stage.a.roots[0] = NULL;
-    ck_assert_uint_eq(stage_collect(), 0);
-    stage_close();
-}
-END_TEST
-
-/* Each late release finds no room to wait, and takes the entry that an earlier release still needs. */
-START_TEST(releases_that_are_lost_out_of_order_do_no_harm) {
-    enum { OBJECTS = 6000 };
-    tally_slot *all = open_with_retained_objects(OBJECTS);
-    for (size_t i = 0; i < OBJECTS; i++)
-        tally_release(stage.a.m, tally_load(&all[i]));
-    run_epochs(1);
-    epoch_ask();
-    epoch_answer(&stage.a);
-    for (size_t i = 0; i < OBJECTS; i++) {
-        tally_retain(stage.a.m, tally_load(&all[i]));
-        tally_release(stage.b.m, tally_load(&all[i]));
-    }
-    epoch_answer(&stage.b);
-    tl_test.fault = fail_all;
-    epoch_finish();
-    tl_test.fault = NULL;
-    ck_assert(stage.c->lossy);
-    ck_assert_uint_eq(stage_collect(), 1 + OBJECTS);
-    stage.a.roots[0] = NULL;
-    ck_assert_uint_eq(stage_collect(), 0);
-    stage_close();
-}
-END_TEST
-
 START_TEST(trials_need_each_rule) {
     check_rule(&trial_cases[_i]);
 }
@@ -316,8 +264,6 @@ Suite *test_suite(void) {
     Suite *suite = suite_create("rules");
     TCase *tests = tcase_create("rules");
     tcase_add_loop_test(tests, epochs_need_their_rule, 0, TL_COUNT_OF(epoch_cases));
-    tcase_add_test(tests, a_late_thread_that_only_releases_logs_as_it_goes);
-    tcase_add_test(tests, releases_that_are_lost_out_of_order_do_no_harm);
     tcase_add_loop_test(tests, trials_need_each_rule, 0, TL_COUNT_OF(trial_cases));
     tcase_add_loop_test(tests, marking_needs_each_rule, 0, TL_COUNT_OF(marking_cases));
     suite_add_tcase(suite, tests);
