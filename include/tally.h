@@ -206,7 +206,7 @@ TALLY_API tally_type tally_type_of(const void *object);
  *
  * A thread with several mutators keeps all but one of them blocked. While it waits in one, as tally_collect,
  * fork and an allocation may, it reaches no safepoint of the others. It keeps them all blocked while it
- * attaches, or creates or destroys a heap. */
+ * attaches, detaches one that is blocked, or creates or destroys a heap. */
 TALLY_API tally_mutator *tally_attach(tally_heap *heap);
 TALLY_API void tally_detach(tally_mutator *m);
 
