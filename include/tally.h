@@ -136,7 +136,8 @@ typedef struct tally_config {
      * under 3/4. */
     void (*on_near_limit)(tally_mutator *m, uint64_t heap_bytes, void *data);
     /* An allocation failed after a full collection. It may drop references, or run finalizers, and return
-     * true, which asks for another collection and another try.
+     * true, which asks for another collection and another try. A request for more than the heap limit
+     * calls it once, with no collection, and fails whatever it returns.
      *
      * Inside either of these two, an allocation that fails returns NULL at once, and no fiber may be parked.
      * See tally_roots_pop for leaving them by a jump. */

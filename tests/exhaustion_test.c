@@ -125,6 +125,23 @@ START_TEST(the_last_resort_is_asked_until_it_helps_or_gives_up) {
 }
 END_TEST
 
+static bool ask_for_many_tries(tally_mutator *m, size_t bytes, void *data) {
+    (void)m, (void)data;
+    calls.bytes = bytes;
+    return ++calls.out < 100;
+}
+
+/* Further tries would have no collection between them, and no safepoint. */
+START_TEST(but_only_once_for_a_request_that_can_never_fit) {
+    size_t bytes = _i ? SIZE_MAX : LIMIT + 1;
+    open_limited(0, (tally_config){.on_out_of_memory = ask_for_many_tries});
+    ck_assert_ptr_null(tally_alloc(vm.m, vm.bytes, bytes));
+    ck_assert_uint_eq(calls.out, 1);
+    ck_assert_uint_eq(calls.bytes, bytes);
+    ck_assert_uint_eq(vm_stat("collections"), 0);
+}
+END_TEST
+
 START_TEST(the_end_of_address_space_gives_null_and_loses_no_update) {
     vm_open((tally_config){0});
     tally_slot *table = vm.roots[1] = new_array(vm.m, 100000);
@@ -211,6 +228,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, the_warning_comes_once_each_time_that_the_heap_nears_its_limit, 0, 3);
     tcase_add_loop_test(tests, dropping_a_cache_at_the_warning_averts_failure, 0, 3);
     tcase_add_loop_test(tests, the_last_resort_is_asked_until_it_helps_or_gives_up, 0, 3);
+    tcase_add_loop_test(tests, but_only_once_for_a_request_that_can_never_fit, 0, 2);
     tests = vm_case(suite, "address space", "heavy");
     tcase_add_loop_test(tests, the_end_of_address_space_gives_null_and_loses_no_update, 0, 2);
     tcase_add_test(tests, a_thread_may_first_attach_at_the_end_of_address_space);

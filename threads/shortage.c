@@ -83,8 +83,6 @@ static bool others_took_the_room(const tally_heap *heap, size_t bytes, uint64_t 
 
 static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
     tally_heap *heap = m->heap;
-    if (bytes > heap->options.heap_limit || bytes > TL_MOST_BYTES)
-        return NULL;
     /* A big request holds the others up only once a collection has shown that it may fit beside the living.
      */
     bool is_big = bytes > heap->options.heap_limit / 8;
@@ -115,6 +113,10 @@ static void *collect_and_try(tl_mutator *m, tally_type type, size_t bytes, bool 
 }
 
 static void *shed_and_try(tl_mutator *m, tally_type type, size_t bytes, bool immortal) {
+    if (bytes > m->heap->options.heap_limit || bytes > TL_MOST_BYTES) { /* No collection can help. */
+        (void)embedder_frees_some(m, bytes);
+        return NULL;
+    }
     for (;;) {
         uint64_t sheddings = TL_READ(m->heap->pace->sheddings);
         void *object = collect_and_try(m, type, bytes, immortal);
