@@ -2,6 +2,7 @@
 
 #include "runtime/checkers.h"
 #include "runtime/guest.h"
+#include "runtime/mappings.h"
 #include "runtime/testing.h"
 
 #include <malloc.h>
@@ -26,19 +27,6 @@ tl_test_hooks tl_test;
  * set its handlers. Those clear it too, since a child in a new PID namespace may have its parent's ID. */
 static uint32_t introduction_lock;
 
-static void *map_aligned(size_t bytes, size_t alignment) {
-    size_t page = (size_t)sysconf(_SC_PAGESIZE), slack = tl_excess(alignment, page);
-    char *start = mmap(NULL, bytes + slack, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (start == MAP_FAILED)
-        return NULL;
-    size_t before = slack ? -(uintptr_t)start % alignment : 0;
-    if (before)
-        munmap(start, before);
-    if (before < slack)
-        munmap(start + before + bytes, slack - before);
-    return start + before;
-}
-
 #if TALLY_JEMALLOC
 #include <jemalloc/jemalloc.h>
 
@@ -52,11 +40,15 @@ static void *map_aligned(size_t bytes, size_t alignment) {
 static _Thread_local bool refuses_once __attribute__((tls_model("initial-exec")));
 #define EXACT_ABOVE (128 * TL_KIB)
 
-/* Each arena has a copy of the hooks, by which they find its total. */
-typedef struct tl_mappings {
+/* Each arena has a copy of the hooks, by which they find its mappings. */
+typedef struct tl_arena_hooks {
     extent_hooks_t hooks;
-    size_t bytes;
-} tl_mappings;
+    tl_mappings mappings;
+} tl_arena_hooks;
+
+static tl_mappings *mappings_of(extent_hooks_t *hooks) {
+    return &((tl_arena_hooks *)hooks)->mappings;
+}
 
 static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size_t alignment, bool *zero,
                         bool *commit, UNUSED unsigned arena) {
@@ -65,20 +57,16 @@ static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size
         refuses_once = false;
         return NULL;
     }
-    void *extent = address ? NULL : map_aligned(bytes, alignment);
+    void *extent = address ? NULL : tl_mappings_add(mappings_of(hooks), bytes, alignment);
     if (!extent)
         return NULL;
     *zero = *commit = true;
-    TL_ADD(((tl_mappings *)hooks)->bytes, bytes);
     return extent;
 }
 
 static bool unmap_extent(extent_hooks_t *hooks, void *address, size_t bytes, UNUSED bool committed,
                          UNUSED unsigned arena) {
-    if (munmap(address, bytes))
-        return true;
-    TL_SUB(((tl_mappings *)hooks)->bytes, bytes);
-    return false;
+    return !tl_mappings_remove(mappings_of(hooks), address, bytes);
 }
 
 static void destroy_extent(extent_hooks_t *hooks, void *address, size_t bytes, bool committed,
@@ -86,17 +74,16 @@ static void destroy_extent(extent_hooks_t *hooks, void *address, size_t bytes, b
     (void)unmap_extent(hooks, address, bytes, committed, arena);
 }
 
-/* Mappings split and merge with no call. */
+/* The pieces of a mapping split and merge with no call. */
 static bool split_extent(UNUSED extent_hooks_t *hooks, UNUSED void *address, UNUSED size_t bytes,
                          UNUSED size_t first, UNUSED size_t second, UNUSED bool committed,
                          UNUSED unsigned arena) {
     return false;
 }
 
-static bool merge_extents(UNUSED extent_hooks_t *hooks, UNUSED void *first, UNUSED size_t first_bytes,
-                          UNUSED void *second, UNUSED size_t second_bytes, UNUSED bool committed,
-                          UNUSED unsigned arena) {
-    return false;
+static bool merge_extents(extent_hooks_t *hooks, UNUSED void *first, UNUSED size_t first_bytes, void *second,
+                          UNUSED size_t second_bytes, UNUSED bool committed, UNUSED unsigned arena) {
+    return tl_piece_starts_mapping(mappings_of(hooks), second);
 }
 
 static const extent_hooks_t extent_hooks = {.alloc = map_extent,
@@ -110,7 +97,7 @@ static const extent_hooks_t extent_hooks = {.alloc = map_extent,
 #define ROOM_FOR_A_THREAD (8 * TL_MIB)
 
 static bool make_first_call(void) {
-    void *room = map_aligned(ROOM_FOR_A_THREAD, 16);
+    void *room = tl_map_pages(ROOM_FOR_A_THREAD, 16);
     if (!room)
         return false;
     munmap(room, ROOM_FOR_A_THREAD);
@@ -142,17 +129,22 @@ static bool command_arena(const tl_memory *memory, const char *command, void *va
     return introduce_thread() && !mallctl(name, NULL, NULL, value, bytes);
 }
 
+static void free_hooks(tl_arena_hooks *hooks) {
+    tl_mappings_destroy(&hooks->mappings);
+    free(hooks);
+}
+
 static bool create_arena(tl_memory *memory) {
     size_t size = sizeof memory->arena, most_at_once = 4 * TL_CHUNK_BYTES;
-    tl_mappings *mappings = introduce_thread() ? malloc(sizeof *mappings) : NULL;
-    if (!mappings)
+    tl_arena_hooks *hooks = introduce_thread() ? malloc(sizeof *hooks) : NULL;
+    if (!hooks)
         return false;
-    *mappings = (tl_mappings){.hooks = extent_hooks};
-    if (mallctl("arenas.create", &memory->arena, &size, (void *)&mappings, sizeof(void *))) {
-        free(mappings);
+    *hooks = (tl_arena_hooks){.hooks = extent_hooks};
+    if (mallctl("arenas.create", &memory->arena, &size, (void *)&hooks, sizeof(void *))) {
+        free_hooks(hooks);
         return false;
     }
-    memory->mappings = mappings;
+    memory->hooks = hooks;
     (void)command_arena(memory, "retain_grow_limit", &most_at_once, sizeof most_at_once);
     /* With no thread cache, nothing of the arena outlives it. */
     memory->flags = (int)(MALLOCX_ARENA(memory->arena) | MALLOCX_TCACHE_NONE);
@@ -188,11 +180,12 @@ static void *arena_resize(const tl_memory *memory, void *old, size_t bytes) {
     dallocx(old, memory->flags);
     return moved;
 }
-#define arena_mapped(memory) TL_READ((memory)->mappings->bytes)
+#define arena_mapped(memory) TL_READ((memory)->hooks->mappings.bytes)
 #define arena_free(memory, pointer) dallocx(pointer, (memory)->flags)
 #else
 #define introduce_thread() true
 #define create_arena(memory) true
+#define free_hooks(hooks) ((void)0)
 #define command_arena(memory, command, value, bytes) false
 #define arena_mapped(memory) 0
 #define arena_alloc(memory, bytes, alignment, zero) NULL
@@ -218,7 +211,7 @@ bool tl_memory_init(tl_memory *memory, tally_error *error) {
 void tl_memory_destroy(tl_memory *memory) {
     if (has_arena(memory) &&
         command_arena(memory, "destroy", NULL, 0)) /* Or jemalloc may yet call the hooks. */
-        free(memory->mappings);
+        free_hooks(memory->hooks);
 }
 
 bool tl_memory_prepare_thread(const tl_memory *memory) {
@@ -289,7 +282,7 @@ void *tl_chunk_map(tl_memory *memory) {
         return placed;
     if (has_arena(memory))
         return arena_alloc(memory, TL_CHUNK_BYTES, TL_CHUNK_BYTES, false);
-    void *chunk = map_aligned(TL_CHUNK_BYTES, TL_CHUNK_BYTES);
+    void *chunk = tl_map_pages(TL_CHUNK_BYTES, TL_CHUNK_BYTES);
     if (chunk)
         tl_checker_add_chunk(chunk, TL_CHUNK_BYTES);
     return chunk;

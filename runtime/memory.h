@@ -11,7 +11,7 @@
 typedef struct tl_memory {
     unsigned arena;
     int flags; /* For mallocx. 0: there is no arena. */
-    struct tl_mappings *mappings;
+    struct tl_arena_hooks *hooks;
     uint64_t salt; /* The newest map's. It is not random, so that a seeded test repeats. */
 } tl_memory;
 

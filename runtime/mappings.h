@@ -1,0 +1,31 @@
+/* The mappings of one jemalloc arena, which it gives back in pieces. Any thread may call these. They take no
+ * lock, since jemalloc calls them under its own, in an order that no handler for fork could match.
+ *
+ * NO STRANGER IN FRONT. The page before a piece is never another's, unless the piece starts its mapping.
+ * jemalloc merges any other piece with the free one before it, and does not check whose arena that is in. So
+ * where two pieces meet, the last page of the first stays mapped until both have gone. */
+#ifndef TL_MAPPINGS_H
+#define TL_MAPPINGS_H
+
+#include "runtime/base.h"
+
+/* All zero is a record of none. */
+typedef struct tl_mappings {
+    struct tl_page_flags *flags;
+    size_t bytes; /* In the pieces that have not gone. Any thread may read it. */
+} tl_mappings;
+
+/* Zeroed pages from the kernel, or NULL. Sizes are in whole pages, here and below. */
+void *tl_map_pages(size_t bytes, size_t alignment);
+
+/* The same, as a mapping that may go back in pieces. */
+void *tl_mappings_add(tl_mappings *mappings, size_t bytes, size_t alignment);
+
+/* A piece lies within one mapping. Returns false if the kernel refuses, which leaves it as it was. */
+bool tl_mappings_remove(tl_mappings *mappings, void *piece, size_t bytes);
+bool tl_piece_starts_mapping(const tl_mappings *mappings, const void *piece);
+
+/* Once no piece is left. */
+void tl_mappings_destroy(tl_mappings *mappings);
+
+#endif

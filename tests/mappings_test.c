@@ -1,0 +1,176 @@
+/* Address space that goes back in pieces. */
+#include "runtime/mappings.h"
+#include "tests/support/bare.h"
+#include "tests/support/embedder.h"
+
+#include <sys/mman.h>
+#include <unistd.h>
+
+enum { PAGES = 64 };
+
+static size_t page;
+
+static bool is_mapped(char *at) {
+    unsigned char resident;
+    return !mincore(at, page, &resident);
+}
+
+/* One mapping, cut at random. It says which pages start a piece, and which pieces have gone. */
+typedef struct cutting {
+    char *start;
+    bool begins[PAGES + 1], gone[PAGES];
+} cutting;
+
+static tl_mappings mappings;
+
+static void cut(cutting *c, uint64_t *seed) {
+    *c = (cutting){.start = tl_mappings_add(&mappings, PAGES * page, page)};
+    require(c->start);
+    memset(c->start, 1, PAGES * page);
+    uint64_t rarity = 1 + bare_random(seed, 8);
+    for (size_t i = 0; i <= PAGES; i++)
+        c->begins[i] = i % PAGES == 0 || !bare_random(seed, rarity);
+}
+
+/* Returns how many pages went. */
+static size_t remove_piece(cutting *c, size_t first) {
+    size_t count = 0;
+    while (c->begins[first] && !c->gone[first + count]) {
+        c->gone[first + count++] = true;
+        if (c->begins[first + count])
+            break;
+    }
+    require(!count || tl_mappings_remove(&mappings, c->start + first * page, count * page));
+    return count;
+}
+
+static bool keeps_just_what_it_must(const cutting *c) {
+    bool right = true;
+    for (size_t i = 0; i < PAGES; i++) {
+        char *at = c->start + i * page;
+        bool is_in_front = i + 1 < PAGES && !c->gone[i + 1];
+        right &= is_mapped(at) == (!c->gone[i] || is_in_front);
+        right &= c->gone[i] ? !is_in_front || !*at : *at == 1;
+        right &= tl_piece_starts_mapping(&mappings, at) == (!i && !c->gone[i]);
+    }
+    return right;
+}
+
+START_TEST(only_the_page_in_front_of_a_piece_outlasts_its_own) {
+    page = (size_t)sysconf(_SC_PAGESIZE);
+    for (uint64_t first = 0; first < 100; first++) {
+        uint64_t seed = first;
+        cutting c;
+        cut(&c, &seed);
+        for (size_t left = PAGES; left;) {
+            size_t went = remove_piece(&c, bare_random(&seed, PAGES));
+            left -= went;
+            if (went && (mappings.bytes != left * page || !keeps_just_what_it_must(&c)))
+                ck_abort_msg("with the seed %d, and %zu pages left", (int)first, left);
+        }
+    }
+    tl_mappings_destroy(&mappings);
+}
+END_TEST
+
+START_TEST(a_piece_may_be_far_from_both_ends_of_its_mapping) {
+    const size_t third = 1024 * MIB;
+    page = (size_t)sysconf(_SC_PAGESIZE);
+    char *start = tl_mappings_add(&mappings, 3 * third, page);
+    ck_assert_ptr_nonnull(start);
+    ck_assert(tl_mappings_remove(&mappings, start + third, third));
+    ck_assert(!is_mapped(start + third) && is_mapped(start + 2 * third - page));
+    ck_assert(tl_mappings_remove(&mappings, start + 2 * third, third));
+    ck_assert(tl_mappings_remove(&mappings, start, third));
+    ck_assert(!is_mapped(start + third - page) && !is_mapped(start + 2 * third - page));
+    tl_mappings_destroy(&mappings);
+}
+END_TEST
+
+enum { RACES = 3000 };
+
+static struct {
+    pthread_barrier_t barrier;
+    char *start;
+} race;
+
+/* Each of two threads takes every other pair of pages. */
+static void remove_half(size_t side) {
+    pthread_barrier_wait(&race.barrier);
+    for (size_t i = 2 * side; i < PAGES; i += 4)
+        require(tl_mappings_remove(&mappings, race.start + i * page, 2 * page));
+    pthread_barrier_wait(&race.barrier);
+}
+
+static void *remove_second_halves(void *unused) {
+    for (int i = 0; i < RACES; i++)
+        remove_half(1);
+    return unused;
+}
+
+START_TEST(neighbours_may_go_at_once) {
+    page = (size_t)sysconf(_SC_PAGESIZE);
+    pthread_barrier_init(&race.barrier, NULL, 2);
+    pthread_t other;
+    ck_assert_int_eq(pthread_create(&other, NULL, remove_second_halves, NULL), 0);
+    for (int round = 0; round < RACES; round++) {
+        require(race.start = tl_mappings_add(&mappings, PAGES * page, page));
+        remove_half(0);
+        for (size_t i = 0; i < PAGES; i++)
+            require(!is_mapped(race.start + i * page));
+    }
+    pthread_join(other, NULL);
+    ck_assert_uint_eq(mappings.bytes, 0);
+}
+END_TEST
+
+enum { ROOTS = 64 };
+
+typedef struct tenant {
+    tally_heap *heap;
+    tally_mutator *m;
+    tally_type bytes;
+    tally_frame frame;
+    void *roots[ROOTS];
+} tenant;
+
+static void move_in(tenant *t) {
+    require(t->heap = tally_heap_create(&(tally_config){.environment = TALLY_OFF}, NULL));
+    t->bytes = tally_type_register(t->heap, &(tally_type_spec){.name = "bytes"});
+    require(t->m = tally_attach(t->heap));
+    tally_roots_push(t->m, &t->frame, t->roots, ROOTS);
+    tally_blocking_begin(t->m);
+}
+
+/* The kernel gives one heap the holes that the other has left in its mappings. */
+START_TEST(two_heaps_may_take_turns_at_the_same_addresses) {
+    static tenant tenants[2];
+    move_in(&tenants[0]);
+    move_in(&tenants[1]);
+    uint64_t seed = (uint64_t)_i;
+    for (int round = 0; round < 2000; round++) {
+        tenant *t = &tenants[bare_random(&seed, 2)];
+        tally_blocking_end(t->m);
+        for (uint64_t left = bare_random(&seed, 30); left; left--) {
+            size_t bytes = 9000 + bare_random(&seed, bare_random(&seed, 4) ? 40000 : 400000);
+            require(t->roots[bare_random(&seed, ROOTS)] = tally_alloc(t->m, t->bytes, bytes));
+        }
+        (bare_random(&seed, 4) ? tally_collect : tally_trim)(t->m);
+        tally_blocking_begin(t->m);
+    }
+    for (size_t i = 0; i < COUNT_OF(tenants); i++) {
+        ck_assert_uint_le(tally_stat(tenants[i].heap, "live_objects"), ROOTS);
+        tally_heap_destroy(tenants[i].heap);
+    }
+}
+END_TEST
+
+Suite *test_suite(void) {
+    Suite *suite = suite_create("mappings");
+    TCase *tests = vm_case(suite, "pieces", "heavy");
+    tcase_add_test(tests, only_the_page_in_front_of_a_piece_outlasts_its_own);
+    tcase_add_test(tests, a_piece_may_be_far_from_both_ends_of_its_mapping);
+    tcase_add_test(tests, neighbours_may_go_at_once);
+    tcase_add_loop_test(tests, two_heaps_may_take_turns_at_the_same_addresses, 0, 3);
+    return suite;
+}
