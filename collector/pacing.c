@@ -173,6 +173,7 @@ void tl_pacing_epoch_done(tl_collector *c) {
     pacing->credit += (int64_t)(bytes / PRESSURE_PER_VISIT);
     pacing->credit = pacing->credit < MOST_CREDIT ? pacing->credit : MOST_CREDIT;
     pacing->baseline = tl_min(pacing->baseline, live);
+    pacing->unsearched |= pacing->unsettled > 1; /* The last change's decrements have only now come in. */
     pacing->unsettled -= pacing->unsettled != 0;
     if (c->epochs.changed)
         unsettle(pacing);

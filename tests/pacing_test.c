@@ -257,6 +257,22 @@ START_TEST(a_search_that_a_weak_read_overturns_is_due_again) {
 }
 END_TEST
 
+/* The edge is deleted in the epoch before the search begins, so its decrement comes too late for it. */
+START_TEST(so_is_one_that_began_while_a_decrement_waited) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    set(&stage.a, stage.hub, 0, stage_ring(2));
+    ck_assert_uint_eq(stage_collect(), 2);
+    set(&stage.a, stage.hub, 0, NULL);
+    run_epochs(1);
+    stage.c->pacing.unsearched = false; /* As each round begins. */
+    stage_settle();
+    while (tl_now() < stage.c->pacing.rest_until)
+        continue;
+    ck_assert(tl_pacing_search_due(stage.c));
+    stage_close();
+}
+END_TEST
+
 START_TEST(a_large_heap_is_not_searched_for_slight_growth) {
     enum { BALLAST = 512, CYCLES = 1024 };
     open_without_credit();
@@ -566,6 +582,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, the_memory_of_brief_threads_goes_back_while_the_heap_is_busy);
     tcase_add_test(tests, a_thread_that_attaches_pays_for_one_that_detached);
     tcase_add_loop_test(tests, a_search_that_a_weak_read_overturns_is_due_again, 0, 2);
+    tcase_add_test(tests, so_is_one_that_began_while_a_decrement_waited);
     tcase_add_test(tests, a_large_heap_is_not_searched_for_slight_growth);
     tcase_add_test(tests, marking_is_hurried_less_when_the_collector_has_a_cpu);
     tcase_add_test(tests, marking_is_hurried_only_by_growth_that_is_large_beside_the_heap);
