@@ -2,19 +2,17 @@
 
 #include "barriers/verify.h"
 
-/* Returns false if the object has no entry, and can have none. */
-static bool add(tl_collector *c, tl_object *object, int64_t amount) {
-    tl_map_entry *entry = c->releases_owed ? tl_map_find(&c->holds, object)
-                                           : tl_map_insert(&c->heap->memory, &c->holds, object);
-    if (entry && !(entry->value += amount))
-        tl_map_remove(&c->holds, entry);
-    return entry;
+/* The object's entry, which may be new. NULL if it can have none. */
+static tl_map_entry *enter(tl_collector *c, tl_object *object) {
+    return c->releases_owed ? tl_map_find(&c->holds, object)
+                            : tl_map_insert(&c->heap->memory, &c->holds, object);
 }
 
 void tl_hold_record(tl_collector *c, tl_object *object, uint64_t amount) {
-    if (add(c, object, (int64_t)amount))
-        return;
-    if (tl_is_immortal(tl_header_of(object)))
+    tl_map_entry *entry = enter(c, object);
+    if (entry)
+        entry->value += (int64_t)amount;
+    else if (tl_is_immortal(tl_header_of(object)))
         c->immortals_unknown = true;
     else
         c->holds_unknown += amount;
@@ -25,26 +23,18 @@ void tl_hold(tl_collector *c, tl_object *object, uint64_t amount) {
     tl_count_root(c, object, amount, TL_ANCHOR_HELD);
 }
 
-static void drop_unmatched(tl_collector *c, tl_object *object) {
-    if (!add(c, object, -1))
-        c->releases_owed++;
-}
-
 /* Returns whether the object may have no hold left. */
 static bool drop(tl_collector *c, tl_object *object) {
     tl_map_entry *entry = tl_map_find(&c->holds, object);
-    if (tl_holds_in(entry)) {
-        if (--entry->value)
-            return false;
+    if (entry && --entry->value)
+        return !tl_holds_in(entry);
+    if (entry)
         tl_map_remove(&c->holds, entry);
-    } else if (c->releases_due) { /* A lost release may have taken its record. */
-        drop_unmatched(c, object);
-    } else if (c->holds_unknown) {
+    else if (c->holds_unknown)
         c->holds_unknown--;
-    } else {
+    else
         tl_abort("the \"%s\" at %p was released more often than it was retained", tl_name_of(c->heap, object),
                  (void *)object);
-    }
     return true;
 }
 
@@ -71,7 +61,26 @@ void tl_unhold(tl_collector *c, tl_object *object, uint64_t amount) {
 
 void tl_hold_forget(tl_collector *c, uint64_t epoch, tl_object *object) {
     c->releases_due = tl_max(c->releases_due, epoch + 1);
-    drop_unmatched(c, object);
+    tl_map_entry *entry = enter(c, object);
+    if (entry)
+        entry->value += (tl_hold_stays(entry) ? 0 : TL_HOLD_STAYS) - 1;
+    else
+        c->releases_owed++;
+}
+
+/* Returns how far below zero the entries that stayed had gone. */
+static uint64_t settle_entries(tl_map *holds) {
+    uint64_t unmatched = 0;
+    for (size_t i = 0; i < holds->capacity; i++) {
+        tl_map_entry *entry = &holds->entries[i];
+        while (entry->key && tl_hold_stays(entry)) { /* Removal can move another into its place. */
+            if ((entry->value -= TL_HOLD_STAYS) > 0)
+                break;
+            unmatched += (uint64_t)-entry->value;
+            tl_map_remove(holds, entry);
+        }
+    }
+    return unmatched;
 }
 
 void tl_holds_epoch_done(tl_collector *c) {
@@ -81,16 +90,10 @@ void tl_holds_epoch_done(tl_collector *c) {
         tl_epochs_want(c, 1);
         return;
     }
-    uint64_t unmatched = c->releases_owed;
-    for (size_t i = 0; i < c->holds.capacity; i++) {
-        tl_map_entry *entry = &c->holds.entries[i];
-        while (entry->key && entry->value < 0) { /* Removal can move another into its place. */
-            unmatched += (uint64_t)-entry->value;
-            tl_map_remove(&c->holds, entry);
-        }
-    }
+    uint64_t unmatched = c->releases_owed + settle_entries(&c->holds);
     if (unmatched > c->holds_unknown)
         tl_abort("an object was released more often than it was retained");
     c->holds_unknown -= unmatched;
     c->releases_due = c->releases_owed = 0;
+    c->pacing.unsearched = true; /* A marking may have been waiting for this. */
 }

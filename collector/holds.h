@@ -6,8 +6,9 @@
  *
  * A release that has no room to wait for its turn is lost to the count, but comes off the table at once. Its
  * retain may be still to come, or may have gone unrecorded, and there is no telling which until that turn. So
- * until then entries may be below zero. A release with no room for an entry either is owed. While any is, the
- * table takes no new object, or it might record a retain whose release it has missed. */
+ * until then its entry stays, at zero or below, and even if its object is freed. A release with no room for
+ * an entry either is owed. While any is, the table takes no new object, or it might record a retain whose
+ * release it has missed. */
 #ifndef TL_HOLDS_H
 #define TL_HOLDS_H
 
@@ -28,9 +29,18 @@ void tl_hold_forget(tl_collector *c, uint64_t epoch, tl_object *object);
  * `holds_unknown`. */
 void tl_holds_epoch_done(tl_collector *c);
 
+/* Added to the value of an entry that stays. */
+#define TL_HOLD_STAYS ((int64_t)1 << 62)
+
+TL_INLINE bool tl_hold_stays(const tl_map_entry *entry) {
+    return entry->value >= TL_HOLD_STAYS / 2;
+}
+
 /* The holds that an entry of the table stands for. It may be NULL, or empty. */
 TL_INLINE uint64_t tl_holds_in(const tl_map_entry *entry) {
-    return entry && entry->key && entry->value > 0 ? (uint64_t)entry->value : 0;
+    if (!entry || !entry->key)
+        return 0;
+    return tl_excess((uint64_t)entry->value, tl_hold_stays(entry) ? TL_HOLD_STAYS : 0);
 }
 
 #endif

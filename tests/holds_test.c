@@ -95,7 +95,7 @@ START_TEST(a_marking_waits_for_the_retain_of_a_lost_release) {
     epoch_answer(&stage.b);
     tally_handle_destroy(stage.a.m, tally_handle_create(stage.b.m, held));
     finish_with_no_memory();
-    ck_assert_uint_eq(stage.c->holds.count, 0);
+    ck_assert_uint_eq(tl_holds_in(tl_map_find(&stage.c->holds, held)), 0);
     search_finish();
     require_whole(held);
     tally_release(stage.a.m, held);
@@ -112,10 +112,32 @@ START_TEST(a_lost_release_may_come_an_epoch_before_its_retain) {
     epoch_answer(&stage.b);
     tally_handle_destroy(stage.a.m, tally_handle_create(stage.b.m, get(stage.hub, 0)));
     finish_with_no_memory();
-    ck_assert_int_eq(tl_map_get(&stage.c->holds, get(stage.hub, 0)), -1);
+    ck_assert_int_eq(tl_map_get(&stage.c->holds, get(stage.hub, 0)), TL_HOLD_STAYS - 1);
     set(&stage.a, stage.hub, 0, NULL);
     ck_assert_uint_eq(stage_collect(), 0);
     ck_assert_uint_eq(stage.c->holds.count, 1);
+    stage_close();
+}
+END_TEST
+
+/* An entry below zero would take in the holds of the next object in that cell. */
+START_TEST(a_release_that_is_not_lost_leaves_no_entry_beside_one_that_is) {
+    tally_slot *all = open_with_retained_objects(1);
+    node *unrecorded = stage_node();
+    tally_retain(stage.a.m, unrecorded);
+    stage.c->releases_owed = 1; /* Which closes the table. */
+    run_epochs(1);
+    stage.c->releases_owed = 0;
+    ck_assert_uint_eq(stage.c->holds_unknown, 1);
+    stage_settle();
+    tally_release(stage.a.m, unrecorded);
+    run_epochs(1);
+    tally_release(stage.a.m, tally_load(all));
+    epoch_ask();
+    finish_with_no_memory();
+    ck_assert(stage.c->releases_due);
+    ck_assert_ptr_null(tl_map_find(&stage.c->holds, unrecorded));
+    ck_assert_uint_eq(stage.c->holds_unknown, 0);
     stage_close();
 }
 END_TEST
@@ -269,6 +291,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, releases_that_are_lost_out_of_order_do_no_harm);
     tcase_add_test(tests, a_marking_waits_for_the_retain_of_a_lost_release);
     tcase_add_test(tests, a_lost_release_may_come_an_epoch_before_its_retain);
+    tcase_add_test(tests, a_release_that_is_not_lost_leaves_no_entry_beside_one_that_is);
     tcase_add_test(tests, a_release_with_no_retain_is_reported_even_if_it_is_lost);
     tcase_add_loop_test(tests, whatever_is_lost_no_held_object_is_freed_and_all_are_once_released, 0, 100);
     suite_add_tcase(suite, tests);
