@@ -40,13 +40,13 @@ void tl_reclaim_zero(tl_collector *c, tl_object *object, tl_header header) {
     tl_set_header(object, header);
     if (header & (TL_MEMBER | TL_PINNED))
         return; /* Whoever clears the flag comes back here. */
-    if (!(header & TL_NOTED)) {
-        c->reclaim.overflowed |= !tl_reclaim_push(c, object, header & TL_LARGE ? TL_FREE_LARGE : TL_FREE);
-        return;
-    }
-    keep_for_now(c, object, header);
-    if (!tl_reclaim_push(c, object, TL_RECHECK))
-        tl_delay(c, c->epochs.applied, TL_FROM_ROOT, object);
+    if (!tl_reclaim_push(c, object,
+                         header & TL_NOTED   ? TL_RECHECK
+                         : header & TL_LARGE ? TL_FREE_LARGE
+                                             : TL_FREE))
+        c->reclaim.overflowed = true;
+    else if (header & TL_NOTED)
+        keep_for_now(c, object, header);
 }
 
 static void recheck(tl_collector *c, tl_object *object, tl_note **finalizers) {
