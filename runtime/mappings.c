@@ -8,6 +8,16 @@
 #define LEAST_PAGE (4 * TL_KIB)
 #define RANGE_BYTES ((uintptr_t)1024 * TL_MIB)
 
+/* Half of the kernel's default vm.max_map_count. */
+#define MOST_EDGES 32768
+
+/* So many holes of this size take over 100 GiB. jemalloc's metadata comes in no smaller pieces. */
+#define ALWAYS_GOES (2 * TL_MIB)
+
+/* The pages with ONE_LEFT, in all heaps. Each run of pieces ends in one, so they bound the kernel's mappings.
+ */
+static size_t edges;
+
 /* Both are clear for a page that is not the arena's. */
 typedef enum page_flag {
     STARTS,  /* It is the first of its mapping. */
@@ -78,7 +88,10 @@ static bool has(const tl_mappings *mappings, const char *page, page_flag flag) {
 /* Returns whether the flag was set. */
 static bool flip(tl_mappings *mappings, const char *page, page_flag flag) {
     uint64_t bit = bit_of(page, flag);
-    return __atomic_fetch_xor(word_of(mappings, page), bit, __ATOMIC_ACQ_REL) & bit;
+    bool was_set = __atomic_fetch_xor(word_of(mappings, page), bit, __ATOMIC_ACQ_REL) & bit;
+    if (flag == ONE_LEFT)
+        TL_ADD(edges, was_set ? SIZE_MAX : 1);
+    return was_set;
 }
 
 void *tl_mappings_add(tl_mappings *mappings, size_t bytes, size_t alignment) {
@@ -94,12 +107,20 @@ void *tl_mappings_add(tl_mappings *mappings, size_t bytes, size_t alignment) {
     }
     flip(mappings, start, STARTS);
     flip(mappings, last, ONE_LEFT);
-    TL_ADD(mappings->bytes, bytes);
     return start;
 }
 
 bool tl_piece_starts_mapping(const tl_mappings *mappings, const void *piece) {
     return has(mappings, piece, STARTS);
+}
+
+bool tl_piece_should_stay(const tl_mappings *mappings, const void *piece, size_t bytes) {
+    if (TL_READ(edges) < MOST_EDGES || bytes >= ALWAYS_GOES)
+        return false;
+    /* The kernel joins neighbouring mappings, so a whole one leaves a new hole too. */
+    const char *before = (const char *)piece - page_bytes();
+    return has(mappings, piece, STARTS) ||
+           !(has(mappings, before, ONE_LEFT) || has(mappings, before + bytes, ONE_LEFT));
 }
 
 /* For each of the two pieces that meet after this page. The second to come unmaps it. */
@@ -134,7 +155,6 @@ bool tl_mappings_remove(tl_mappings *mappings, void *piece, size_t bytes) {
     }
     if (!starting)
         leave(mappings, first - page);
-    TL_SUB(mappings->bytes, bytes);
     return true;
 }
 

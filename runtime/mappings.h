@@ -12,7 +12,6 @@
 /* All zero is a record of none. */
 typedef struct tl_mappings {
     struct tl_page_flags *flags;
-    size_t bytes; /* In the pieces that have not gone. Any thread may read it. */
 } tl_mappings;
 
 /* Zeroed pages from the kernel, or NULL. Sizes are in whole pages, here and below. */
@@ -24,6 +23,9 @@ void *tl_mappings_add(tl_mappings *mappings, size_t bytes, size_t alignment);
 /* A piece lies within one mapping. Returns false if the kernel refuses, which leaves it as it was. */
 bool tl_mappings_remove(tl_mappings *mappings, void *piece, size_t bytes);
 bool tl_piece_starts_mapping(const tl_mappings *mappings, const void *piece);
+
+/* Whether to leave this piece mapped, lest its hole use up the mappings that the kernel allows a process. */
+bool tl_piece_should_stay(const tl_mappings *mappings, const void *piece, size_t bytes);
 
 /* Once no piece is left. */
 void tl_mappings_destroy(tl_mappings *mappings);

@@ -44,10 +44,15 @@ static _Thread_local bool refuses_once __attribute__((tls_model("initial-exec"))
 typedef struct tl_arena_hooks {
     extent_hooks_t hooks;
     tl_mappings mappings;
+    size_t total; /* The bytes that are mapped, and not decommitted. */
 } tl_arena_hooks;
 
 static tl_mappings *mappings_of(extent_hooks_t *hooks) {
     return &((tl_arena_hooks *)hooks)->mappings;
+}
+
+static size_t *total_of(extent_hooks_t *hooks) {
+    return &((tl_arena_hooks *)hooks)->total;
 }
 
 static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size_t alignment, bool *zero,
@@ -61,17 +66,42 @@ static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size
     if (!extent)
         return NULL;
     *zero = *commit = true;
+    TL_ADD(*total_of(hooks), bytes);
     return extent;
 }
 
-static bool unmap_extent(extent_hooks_t *hooks, void *address, size_t bytes, UNUSED bool committed,
+static bool remove_extent(extent_hooks_t *hooks, void *address, size_t bytes, bool committed) {
+    if (!tl_mappings_remove(mappings_of(hooks), address, bytes))
+        return false;
+    TL_SUB(*total_of(hooks), committed ? bytes : 0);
+    return true;
+}
+
+/* jemalloc decommits an extent that stays, and keeps it for later. */
+static bool unmap_extent(extent_hooks_t *hooks, void *address, size_t bytes, bool committed,
                          UNUSED unsigned arena) {
-    return !tl_mappings_remove(mappings_of(hooks), address, bytes);
+    return tl_piece_should_stay(mappings_of(hooks), address, bytes) ||
+           !remove_extent(hooks, address, bytes, committed);
 }
 
 static void destroy_extent(extent_hooks_t *hooks, void *address, size_t bytes, bool committed,
-                           unsigned arena) {
-    (void)unmap_extent(hooks, address, bytes, committed, arena);
+                           UNUSED unsigned arena) {
+    (void)remove_extent(hooks, address, bytes, committed);
+}
+
+/* The pages must then read as zero. That fails if the host has locked them. */
+static bool decommit_extent(extent_hooks_t *hooks, void *address, UNUSED size_t bytes, size_t offset,
+                            size_t length, UNUSED unsigned arena) {
+    if (madvise((char *)address + offset, length, MADV_DONTNEED))
+        return true;
+    TL_SUB(*total_of(hooks), length);
+    return false;
+}
+
+static bool commit_extent(extent_hooks_t *hooks, UNUSED void *address, UNUSED size_t bytes,
+                          UNUSED size_t offset, size_t length, UNUSED unsigned arena) {
+    TL_ADD(*total_of(hooks), length);
+    return false;
 }
 
 /* The pieces of a mapping split and merge with no call. */
@@ -89,6 +119,8 @@ static bool merge_extents(extent_hooks_t *hooks, UNUSED void *first, UNUSED size
 static const extent_hooks_t extent_hooks = {.alloc = map_extent,
                                             .dalloc = unmap_extent,
                                             .destroy = destroy_extent,
+                                            .commit = commit_extent,
+                                            .decommit = decommit_extent,
                                             .split = split_extent,
                                             .merge = merge_extents};
 
@@ -180,7 +212,7 @@ static void *arena_resize(const tl_memory *memory, void *old, size_t bytes) {
     dallocx(old, memory->flags);
     return moved;
 }
-#define arena_mapped(memory) TL_READ((memory)->hooks->mappings.bytes)
+#define arena_mapped(memory) TL_READ((memory)->hooks->total)
 #define arena_free(memory, pointer) dallocx(pointer, (memory)->flags)
 #else
 #define introduce_thread() true

@@ -37,7 +37,8 @@ void *tl_zeroed(tl_memory *memory, size_t bytes);
 void *tl_chunk_map(tl_memory *memory);
 void tl_chunk_unmap(tl_memory *memory, void *chunk);
 
-/* The bytes that the arena has mapped, in use or freed. 0 if there is no arena. */
+/* The bytes that the arena has mapped, in use or freed, but for those whose pages have gone back. 0 if there
+ * is no arena. */
 size_t tl_memory_mapped(const tl_memory *memory);
 
 /* Each gives pages back to the system: those of all that was freed, or of what has been free for some

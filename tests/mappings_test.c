@@ -1,9 +1,12 @@
 /* Address space that goes back in pieces. */
 #include "runtime/mappings.h"
+#include "runtime/memory.h"
 #include "tests/support/bare.h"
 #include "tests/support/embedder.h"
 
+#include <stdio.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <unistd.h>
 
 enum { PAGES = 64 };
@@ -65,7 +68,7 @@ START_TEST(only_the_page_in_front_of_a_piece_outlasts_its_own) {
         for (size_t left = PAGES; left;) {
             size_t went = remove_piece(&c, bare_random(&seed, PAGES));
             left -= went;
-            if (went && (mappings.bytes != left * page || !keeps_just_what_it_must(&c)))
+            if (went && !keeps_just_what_it_must(&c))
                 ck_abort_msg("with the seed %d, and %zu pages left", (int)first, left);
         }
     }
@@ -120,7 +123,7 @@ START_TEST(neighbours_may_go_at_once) {
             require(!is_mapped(race.start + i * page));
     }
     pthread_join(other, NULL);
-    ck_assert_uint_eq(mappings.bytes, 0);
+    tl_mappings_destroy(&mappings);
 }
 END_TEST
 
@@ -165,6 +168,44 @@ START_TEST(two_heaps_may_take_turns_at_the_same_addresses) {
 }
 END_TEST
 
+static size_t kernel_mappings(void) {
+    FILE *file = fopen("/proc/self/maps", "r");
+    require(file);
+    size_t lines = 0;
+    for (int c; (c = getc(file)) != EOF;)
+        lines += c == '\n';
+    fclose(file);
+    return lines;
+}
+
+/* Every other allocation goes: from shared mappings, and then from mappings of their own. The test writes one
+ * page of each. */
+START_TEST(many_holes_leave_the_process_mappings_to_spare) {
+    enum { COUNT = 100000 };
+    static char *all[COUNT];
+    size_t bytes = _i ? 140 * KIB : 16 * KIB, mapped = process_status("VmSize");
+    ck_assert_int_eq(prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0), 0);
+    tl_memory memory;
+    ck_assert(tl_memory_init(&memory, NULL));
+    for (size_t i = 0; i < COUNT; i++) {
+        require(all[i] = tl_malloc(&memory, bytes));
+        *all[i] = 1;
+    }
+    size_t resident = process_status("VmRSS"), total = tl_memory_mapped(&memory);
+    for (size_t i = 0; i < COUNT; i += 2)
+        tl_free(&memory, all[i]);
+    tl_memory_purge(&memory);
+    ck_assert_uint_lt(kernel_mappings(), 20000);
+    ck_assert_uint_lt(process_status("VmRSS"), resident / 4 * 3);
+    ck_assert_uint_lt(tl_memory_mapped(&memory), total / 4 * 3);
+    for (size_t i = 0; i < COUNT; i += 2)
+        require((all[i] = tl_calloc(&memory, bytes)) && !*all[i] && *all[i + 1] == 1);
+    ck_assert_uint_gt(tl_memory_mapped(&memory), total / 16 * 15);
+    tl_memory_destroy(&memory);
+    ck_assert_uint_lt(process_status("VmSize"), mapped + 128 * KIB);
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("mappings");
     TCase *tests = vm_case(suite, "pieces", "heavy");
@@ -172,5 +213,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_piece_may_be_far_from_both_ends_of_its_mapping);
     tcase_add_test(tests, neighbours_may_go_at_once);
     tcase_add_loop_test(tests, two_heaps_may_take_turns_at_the_same_addresses, 0, 3);
+    if (TALLY_JEMALLOC)
+        tcase_add_loop_test(tests, many_holes_leave_the_process_mappings_to_spare, 0, 2);
     return suite;
 }
