@@ -57,14 +57,14 @@ START_TEST(releases_that_are_lost_out_of_order_do_no_harm) {
 END_TEST
 
 /* So that the next decrement needs memory. */
-static void discard_empty_lists(void) {
+static void take_the_room_of_empty_lists(void) {
     for (size_t i = 0; i < TL_EPOCHS_IN_FLIGHT; i++)
         if (!stage.c->epochs.delayed[i].decrements.count)
-            TL_DISCARD(&stage.heap->memory, stage.c->epochs.delayed[i].decrements);
+            stage.c->epochs.delayed[i].decrements.capacity = 0;
 }
 
 static void apply_early_with_no_memory(void) {
-    discard_empty_lists();
+    take_the_room_of_empty_lists();
     tl_log_flush(tl_inner(stage.a.m));
     tl_test.fault = fail_all;
     while (tl_epoch_apply_early(stage.c, TL_STALLED))
@@ -73,7 +73,7 @@ static void apply_early_with_no_memory(void) {
 }
 
 static void finish_with_no_memory(void) {
-    discard_empty_lists();
+    take_the_room_of_empty_lists();
     epoch_answer(&stage.a);
     epoch_answer(&stage.b);
     tl_test.fault = fail_all;
