@@ -15,22 +15,18 @@ static bool can_unmap(const tl_space *space, const tl_chunk *chunk) {
     return true;
 }
 
-/* Unlinks one wholly empty chunk, and adds its resident blocks to *trimmed. */
-static tl_chunk *claim_chunk(tl_space *space, size_t *trimmed) {
-    tl_chunk **place = &space->chunks;
-    while (*place && !can_unmap(space, *place))
-        place = &(*place)->next;
+/* Unlinks a wholly empty chunk, and returns how many of its blocks were resident. */
+static size_t claim_chunk(tl_space *space, tl_chunk **place) {
     tl_chunk *chunk = *place;
-    if (!chunk)
-        return NULL;
+    size_t resident = 0;
     TL_RELEASE(*place, chunk->next);
     TL_WRITE(space->empties, space->empties - chunk->empty);
     for (size_t i = 1; i < TL_CHUNK_BLOCKS; i++) {
         tl_list_remove(&chunk->blocks[i].link);
-        *trimmed += chunk->blocks[i].resident;
-        TL_WRITE(space->resident, space->resident - chunk->blocks[i].resident);
+        resident += chunk->blocks[i].resident;
     }
-    return chunk;
+    TL_WRITE(space->resident, space->resident - resident);
+    return resident;
 }
 
 /* A page may be larger than a block, and the kernel would round the range outwards, over a neighbour. */
@@ -72,7 +68,13 @@ static size_t trim_blocks(tl_space *space, tl_chunk *chunk, size_t most) {
 size_t tl_space_trim(tl_space *space, size_t most) {
     size_t trimmed = 0;
     pthread_mutex_lock(&space->lock);
-    for (tl_chunk *chunk; trimmed < most && (chunk = claim_chunk(space, &trimmed));) {
+    /* Other threads only add chunks, so the place holds while the lock is free. */
+    for (tl_chunk **place = &space->chunks, *chunk; trimmed < most && (chunk = *place);) {
+        if (!can_unmap(space, chunk)) {
+            place = &chunk->next;
+            continue;
+        }
+        trimmed += claim_chunk(space, place);
         pthread_mutex_unlock(&space->lock);
         tl_chunk_unmap(&space->heap->memory, chunk);
         pthread_mutex_lock(&space->lock);
