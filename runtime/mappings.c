@@ -2,6 +2,7 @@
 
 #include "runtime/guest.h"
 
+#include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -117,10 +118,8 @@ bool tl_piece_starts_mapping(const tl_mappings *mappings, const void *piece) {
 bool tl_piece_should_stay(const tl_mappings *mappings, const void *piece, size_t bytes) {
     if (TL_READ(edges) < MOST_EDGES || bytes >= ALWAYS_GOES)
         return false;
-    /* The kernel joins neighbouring mappings, so a whole one leaves a new hole too. */
-    const char *before = (const char *)piece - page_bytes();
-    return has(mappings, piece, STARTS) ||
-           !(has(mappings, before, ONE_LEFT) || has(mappings, before + bytes, ONE_LEFT));
+    /* The kernel joins neighbouring mappings, so only a piece that follows a hole is sure to make none. */
+    return has(mappings, piece, STARTS) || !has(mappings, (const char *)piece - page_bytes(), ONE_LEFT);
 }
 
 /* For each of the two pieces that meet after this page. The second to come unmaps it. */
@@ -158,7 +157,37 @@ bool tl_mappings_remove(tl_mappings *mappings, void *piece, size_t bytes) {
     return true;
 }
 
+static bool make_room_to_abandon(tl_mappings *mappings) {
+    if (mappings->count < mappings->capacity)
+        return true;
+    size_t capacity = tl_max(2 * mappings->capacity, 256);
+    tl_piece *grown = realloc(mappings->abandoned, capacity * sizeof *grown);
+    if (!grown)
+        return false;
+    mappings->abandoned = grown;
+    mappings->capacity = capacity;
+    return true;
+}
+
+void tl_mappings_abandon(tl_mappings *mappings, void *piece, size_t bytes) {
+    if (tl_piece_should_stay(mappings, piece, bytes) && make_room_to_abandon(mappings))
+        mappings->abandoned[mappings->count++] = (tl_piece){piece, bytes};
+    else
+        (void)tl_mappings_remove(mappings, piece, bytes);
+}
+
+static int by_address(const void *a, const void *b) {
+    uintptr_t first = (uintptr_t)((const tl_piece *)a)->start,
+              second = (uintptr_t)((const tl_piece *)b)->start;
+    return (first > second) - (first < second);
+}
+
 void tl_mappings_destroy(tl_mappings *mappings) {
+    if (mappings->count)
+        qsort(mappings->abandoned, mappings->count, sizeof(tl_piece), by_address);
+    for (size_t i = 0; i < mappings->count; i++)
+        (void)tl_mappings_remove(mappings, mappings->abandoned[i].start, mappings->abandoned[i].bytes);
+    free(mappings->abandoned);
     for (tl_page_flags *flags = mappings->flags, *next; flags; flags = next) {
         next = flags->next;
         munmap(flags, sizeof *flags);

@@ -9,9 +9,16 @@
 
 #include "runtime/base.h"
 
+typedef struct tl_piece {
+    void *start;
+    size_t bytes;
+} tl_piece;
+
 /* All zero is a record of none. */
 typedef struct tl_mappings {
     struct tl_page_flags *flags;
+    tl_piece *abandoned;
+    size_t count, capacity;
 } tl_mappings;
 
 /* Zeroed pages from the kernel, or NULL. Sizes are in whole pages, here and below. */
@@ -27,7 +34,9 @@ bool tl_piece_starts_mapping(const tl_mappings *mappings, const void *piece);
 /* Whether to leave this piece mapped, lest its hole use up the mappings that the kernel allows a process. */
 bool tl_piece_should_stay(const tl_mappings *mappings, const void *piece, size_t bytes);
 
-/* Once no piece is left. */
+/* For the thread that destroys the arena: each piece that is left, and then the end. Pieces that should stay
+ * go last, in the order of their addresses, which makes the fewest holes. */
+void tl_mappings_abandon(tl_mappings *mappings, void *piece, size_t bytes);
 void tl_mappings_destroy(tl_mappings *mappings);
 
 #endif

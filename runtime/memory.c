@@ -70,23 +70,19 @@ static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size
     return extent;
 }
 
-static bool remove_extent(extent_hooks_t *hooks, void *address, size_t bytes, bool committed) {
-    if (!tl_mappings_remove(mappings_of(hooks), address, bytes))
-        return false;
-    TL_SUB(*total_of(hooks), committed ? bytes : 0);
-    return true;
-}
-
 /* jemalloc decommits an extent that stays, and keeps it for later. */
 static bool unmap_extent(extent_hooks_t *hooks, void *address, size_t bytes, bool committed,
                          UNUSED unsigned arena) {
-    return tl_piece_should_stay(mappings_of(hooks), address, bytes) ||
-           !remove_extent(hooks, address, bytes, committed);
+    tl_mappings *mappings = mappings_of(hooks);
+    if (tl_piece_should_stay(mappings, address, bytes) || !tl_mappings_remove(mappings, address, bytes))
+        return true;
+    TL_SUB(*total_of(hooks), committed ? bytes : 0);
+    return false;
 }
 
-static void destroy_extent(extent_hooks_t *hooks, void *address, size_t bytes, bool committed,
+static void destroy_extent(extent_hooks_t *hooks, void *address, size_t bytes, UNUSED bool committed,
                            UNUSED unsigned arena) {
-    (void)remove_extent(hooks, address, bytes, committed);
+    tl_mappings_abandon(mappings_of(hooks), address, bytes);
 }
 
 /* The pages must then read as zero. That fails if the host has locked them. */

@@ -206,6 +206,27 @@ START_TEST(many_holes_leave_the_process_mappings_to_spare) {
 }
 END_TEST
 
+/* The mappings are neighbours, so even the last piece of one would leave a hole. */
+START_TEST(and_so_does_an_end_that_leaves_pieces_in_any_order) {
+    enum { COUNT = 150000 };
+    static char *all[COUNT];
+    page = (size_t)sysconf(_SC_PAGESIZE);
+    size_t before = kernel_mappings();
+    for (size_t i = 0; i < COUNT; i++)
+        require(all[i] = tl_mappings_add(&mappings, 4 * page, page));
+    ck_assert(tl_piece_should_stay(&mappings, all[0] + 2 * page, 2 * page));
+    for (size_t odd = 0; odd < 2; odd++) {
+        for (size_t i = odd; i < COUNT; i += 2)
+            tl_mappings_abandon(&mappings, all[i], 4 * page);
+        ck_assert_uint_lt(kernel_mappings(), 20000);
+    }
+    tl_mappings_destroy(&mappings);
+    ck_assert_uint_lt(kernel_mappings(), before + 10);
+    for (size_t i = 0; i < COUNT; i += 1000)
+        ck_assert(!is_mapped(all[i]));
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("mappings");
     TCase *tests = vm_case(suite, "pieces", "heavy");
@@ -215,5 +236,6 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, two_heaps_may_take_turns_at_the_same_addresses, 0, 3);
     if (TALLY_JEMALLOC)
         tcase_add_loop_test(tests, many_holes_leave_the_process_mappings_to_spare, 0, 2);
+    tcase_add_test(tests, and_so_does_an_end_that_leaves_pieces_in_any_order);
     return suite;
 }
