@@ -40,10 +40,8 @@ void tl_reclaim_zero(tl_collector *c, tl_object *object, tl_header header) {
     tl_set_header(object, header);
     if (header & (TL_MEMBER | TL_PINNED))
         return; /* Whoever clears the flag comes back here. */
-    if (!tl_reclaim_push(c, object,
-                         header & TL_NOTED   ? TL_RECHECK
-                         : header & TL_LARGE ? TL_FREE_LARGE
-                                             : TL_FREE))
+    tl_chore freeing = header & TL_LARGE ? TL_FREE_LARGE : TL_FREE;
+    if (!tl_reclaim_push(c, object, header & TL_NOTED ? TL_RECHECK : freeing))
         c->reclaim.overflowed = true;
     else if (header & TL_NOTED)
         keep_for_now(c, object, header);

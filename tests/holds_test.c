@@ -5,12 +5,9 @@
 #include "tests/support/suite.h"
 
 static tally_slot *open_with_retained_objects(size_t count) {
-    stage_open((tally_config){0});
-    tally_slot *all = stage.a.roots[0] = stage_array(count);
-    for (size_t i = 0; i < count; i++) {
-        tally_store(stage.a.m, all, &all[i], stage_node());
+    tally_slot *all = stage_open_with_nodes(count);
+    for (size_t i = 0; i < count; i++)
         tally_retain(stage.a.m, tally_load(&all[i]));
-    }
     stage_settle();
     return all;
 }
@@ -44,10 +41,7 @@ START_TEST(releases_that_are_lost_out_of_order_do_no_harm) {
         tally_retain(stage.a.m, tally_load(&all[i]));
         tally_release(stage.b.m, tally_load(&all[i]));
     }
-    epoch_answer(&stage.b);
-    tl_test.fault = fail_all;
-    epoch_finish();
-    tl_test.fault = NULL;
+    epoch_finish_with_no_memory();
     ck_assert(stage.c->lossy);
     ck_assert_uint_eq(stage_collect(), 1 + OBJECTS);
     stage.a.roots[0] = NULL;
@@ -65,7 +59,7 @@ static void take_the_room_of_empty_lists(void) {
 
 static void apply_early_with_no_memory(void) {
     take_the_room_of_empty_lists();
-    tl_log_flush(tl_inner(stage.a.m));
+    tl_log_flush(stage_mutator());
     tl_test.fault = fail_all;
     while (tl_epoch_apply_early(stage.c, TL_STALLED))
         ;
@@ -74,11 +68,7 @@ static void apply_early_with_no_memory(void) {
 
 static void finish_with_no_memory(void) {
     take_the_room_of_empty_lists();
-    epoch_answer(&stage.a);
-    epoch_answer(&stage.b);
-    tl_test.fault = fail_all;
-    epoch_finish();
-    tl_test.fault = NULL;
+    epoch_finish_with_no_memory();
 }
 
 /* The release takes the record of an older hold, and its own retain is in the next epoch. With no hub in the

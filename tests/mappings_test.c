@@ -60,7 +60,6 @@ static bool keeps_just_what_it_must(const cutting *c) {
 }
 
 START_TEST(only_the_page_in_front_of_a_piece_outlasts_its_own) {
-    page = (size_t)sysconf(_SC_PAGESIZE);
     for (uint64_t first = 0; first < 100; first++) {
         uint64_t seed = first;
         cutting c;
@@ -78,7 +77,6 @@ END_TEST
 
 START_TEST(a_piece_may_be_far_from_both_ends_of_its_mapping) {
     const size_t third = 1024 * MIB;
-    page = (size_t)sysconf(_SC_PAGESIZE);
     char *start = tl_mappings_add(&mappings, 3 * third, page);
     ck_assert_ptr_nonnull(start);
     ck_assert(tl_mappings_remove(&mappings, start + third, third));
@@ -112,7 +110,6 @@ static void *remove_second_halves(void *unused) {
 }
 
 START_TEST(neighbours_may_go_at_once) {
-    page = (size_t)sysconf(_SC_PAGESIZE);
     pthread_barrier_init(&race.barrier, NULL, 2);
     pthread_t other;
     ck_assert_int_eq(pthread_create(&other, NULL, remove_second_halves, NULL), 0);
@@ -210,7 +207,6 @@ END_TEST
 START_TEST(and_so_does_an_end_that_leaves_pieces_in_any_order) {
     enum { COUNT = 150000 };
     static char *all[COUNT];
-    page = (size_t)sysconf(_SC_PAGESIZE);
     size_t before = kernel_mappings();
     for (size_t i = 0; i < COUNT; i++)
         require(all[i] = tl_mappings_add(&mappings, 4 * page, page));
@@ -228,6 +224,7 @@ START_TEST(and_so_does_an_end_that_leaves_pieces_in_any_order) {
 END_TEST
 
 Suite *test_suite(void) {
+    page = (size_t)sysconf(_SC_PAGESIZE);
     Suite *suite = suite_create("mappings");
     TCase *tests = vm_case(suite, "pieces", "heavy");
     tcase_add_test(tests, only_the_page_in_front_of_a_piece_outlasts_its_own);

@@ -18,26 +18,16 @@ static void lengthen_the_lists(const tally_slot *all, size_t decrements) {
     stage_settle();
 }
 
-static tally_slot *open_with_objects(void) {
-    stage_open((tally_config){0});
-    tally_slot *all = stage.a.roots[0] = stage_array(OBJECTS);
-    for (size_t i = 0; i < OBJECTS; i++)
-        tally_store(stage.a.m, all, &all[i], stage_node());
-    return all;
-}
-
 static void drop_with_no_memory(tally_slot *all) {
     tally_fill(stage.a.m, all, all, NULL, OBJECTS);
     epoch_ask();
-    epoch_answer(&stage.a);
-    epoch_answer(&stage.b);
-    tl_test.fault = fail_all;
-    epoch_finish();
+    epoch_finish_with_no_memory();
+    tl_test.fault = fail_all; /* Until the test lifts it. */
 }
 
 /* Some decrements are lost, so the collection frees what it finds dead whatever its count. */
 START_TEST(no_decrement_waits_for_one_that_a_collection_has_freed) {
-    tally_slot *all = open_with_objects();
+    tally_slot *all = stage_open_with_nodes(OBJECTS);
     for (size_t i = 0; i < OBJECTS; i++)
         REQUIRE(tally_charge(stage.a.m, tally_load(&all[i]), 1));
     lengthen_the_lists(all, OBJECTS * 2 / 5);
@@ -51,14 +41,10 @@ START_TEST(no_decrement_waits_for_one_that_a_collection_has_freed) {
 }
 END_TEST
 
-static void ignore(tally_mutator *m, void *object, void *data) {
-    (void)m, (void)object, (void)data;
-}
-
 START_TEST(their_finalizers_wait_for_no_further_epoch) {
-    tally_slot *all = open_with_objects();
+    tally_slot *all = stage_open_with_nodes(OBJECTS);
     for (size_t i = 0; i < OBJECTS; i++)
-        REQUIRE(tally_finalizer_add(stage.a.m, tally_load(&all[i]), ignore, NULL));
+        REQUIRE(tally_finalizer_add(stage.a.m, tally_load(&all[i]), finalize_nothing, NULL));
     lengthen_the_lists(all, OBJECTS);
     drop_with_no_memory(all);
     run_epochs(1);
@@ -71,7 +57,7 @@ END_TEST
 
 /* The objects that the list has no room for wait at a count of zero. Each that is read then holds itself. */
 START_TEST(a_weak_read_may_bring_one_back_before_its_turn) {
-    tally_slot *all = open_with_objects(), *weaks = stage.a.roots[1] = stage_array(OBJECTS);
+    tally_slot *all = stage_open_with_nodes(OBJECTS), *weaks = stage.a.roots[1] = stage_array(OBJECTS);
     for (size_t i = 0; i < OBJECTS; i++)
         tally_store(stage.a.m, weaks, &weaks[i], tally_weak_create(stage.a.m, tally_load(&all[i])));
     lengthen_the_lists(all, OBJECTS);

@@ -192,17 +192,13 @@ START_TEST(dead_cycles_earn_no_room_for_more) {
 }
 END_TEST
 
-static void do_nothing(tally_mutator *m, void *object, void *data) {
-    (void)m, (void)object, (void)data;
-}
-
 /* Each takes two searches to free, and is still there when the first ends. */
 START_TEST(what_only_finalizers_keep_earns_no_room_for_more) {
     enum { RINGS = 200, SIZE = 1000 };
     stage_open((tally_config){
         .trials = _i ? TALLY_OFF : TALLY_ON, .marking = _i ? TALLY_ON : TALLY_OFF, .regions = TALLY_OFF});
     for (int i = 0; i < RINGS; i++)
-        REQUIRE(tally_finalizer_add(stage.a.m, stage_ring(SIZE), do_nothing, NULL));
+        REQUIRE(tally_finalizer_add(stage.a.m, stage_ring(SIZE), finalize_nothing, NULL));
     stage_settle();
     stage.heap->options.epoch_bytes = 64 * TL_KIB;
     search_begin();

@@ -62,6 +62,14 @@ void stage_open_paced(tally_config config) {
     tally_blocking_begin(stage.b.m);
 }
 
+tally_slot *stage_open_with_nodes(size_t count) {
+    stage_open((tally_config){0});
+    tally_slot *all = stage.a.roots[0] = stage_array(count);
+    for (size_t i = 0; i < count; i++)
+        tally_store(stage.a.m, all, &all[i], stage_node());
+    return all;
+}
+
 void stage_close(void) {
     REQUIRE(!interruption.action);
     tally_heap_destroy(stage.heap);
@@ -100,6 +108,10 @@ void put_edge(node *into, size_t slot) {
     stage.a.roots[0] = NULL;
 }
 
+void finalize_nothing(tally_mutator *m, void *object, void *data) {
+    (void)m, (void)object, (void)data;
+}
+
 static void reclaim(void) {
     while (tl_reclaim_busy(stage.c))
         tl_reclaim_step(stage.c);
@@ -124,6 +136,14 @@ void epoch_apply(void) {
 void epoch_finish(void) {
     epoch_apply();
     reclaim();
+}
+
+void epoch_finish_with_no_memory(void) {
+    epoch_answer(&stage.a);
+    epoch_answer(&stage.b);
+    tl_test.fault = fail_all;
+    epoch_finish();
+    tl_test.fault = NULL;
 }
 
 void run_epochs(unsigned count) {

@@ -32,6 +32,9 @@ void stage_open(tally_config config);
 
 /* The collector goes at its own pace, run by `a` at its safepoints. `b` is blocked. */
 void stage_open_paced(tally_config config);
+
+/* As stage_open, with an array of this many nodes in the first root of `a`. */
+tally_slot *stage_open_with_nodes(size_t count);
 void stage_close(void);
 
 /* ---- Mutators ---- */
@@ -60,13 +63,17 @@ static inline void set(player *who, node *from, size_t slot, void *value) {
 void take_edge(node *from, size_t slot);
 void put_edge(node *into, size_t slot);
 
+/* A finalizer. */
+void finalize_nothing(tally_mutator *m, void *object, void *data);
+
 /* ---- The collector ---- */
 
 /* An epoch in three parts. The last has the mutators answer if they have not, and frees what is then dead. */
 void epoch_ask(void);
 void epoch_answer(player *who);
 void epoch_finish(void);
-void epoch_apply(void); /* As epoch_finish, but it frees nothing. */
+void epoch_apply(void);                 /* As epoch_finish, but it frees nothing. */
+void epoch_finish_with_no_memory(void); /* The mutators still have some for their answers. */
 void run_epochs(unsigned count);
 
 /* Enough epochs for all that the mutators did to take effect. */
