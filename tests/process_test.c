@@ -1,5 +1,6 @@
 /* Tally as a guest: fork, signals, CPUs, other heaps, and what is left when it has gone. */
 #include "collector/world.h"
+#include "runtime/testing.h"
 #include "tests/support/embedder.h"
 
 #include <glob.h>
@@ -277,6 +278,31 @@ START_TEST(a_thread_that_never_detached_may_outlive_the_heap) {
 }
 END_TEST
 
+static void linger_in_exit(const char *point) {
+    if (!strcmp(point, "a thread begins to exit") && shared_get(stage) == 2) {
+        shared_set(stage, 3);
+        await(NULL, shared_get(stage) == 4);
+    }
+}
+
+/* Its destructor has been handed a record that is then freed, and whose memory the next heap may reuse. */
+START_TEST(or_begin_to_exit_as_the_last_heap_goes) {
+    tl_test.yield = linger_in_exit;
+    vm_open(vm_mode(0));
+    pthread_t thread;
+    ck_assert_int_eq(pthread_create(&thread, NULL, outlive_the_heap, NULL), 0);
+    await(vm.m, shared_get(stage) == 1);
+    shared_set(stage, 2);
+    await(vm.m, shared_get(stage) == 3);
+    vm_close();
+    vm_open(vm_mode(0));
+    shared_set(stage, 4);
+    ck_assert_int_eq(pthread_join(thread, NULL), 0);
+    ck_assert_uint_eq(vm_stat("threads"), 1);
+    vm_close();
+}
+END_TEST
+
 static void *exit_from_two_heaps(void *other) {
     tally_blocking_begin(tally_attach(vm.heap));
     require(tally_attach(other));
@@ -398,6 +424,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, heaps_are_independent);
     tcase_add_test(tests, an_exit_that_waits_in_one_heap_holds_up_no_other);
     tcase_add_loop_test(tests, a_thread_that_never_detached_may_outlive_the_heap, 0, 2);
+    tcase_add_test(tests, or_begin_to_exit_as_the_last_heap_goes);
     tcase_add_loop_test(tests, destroying_a_heap_closes_its_files_and_ends_its_thread, 0, VM_MODES);
     tests = vm_case(suite, "resources", "heavy");
     tcase_add_test(tests, a_signal_that_the_host_waits_for_reaches_the_host);

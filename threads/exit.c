@@ -1,5 +1,6 @@
 #include "threads/exit.h"
 
+#include "runtime/testing.h"
 #include "threads/handshake.h"
 
 #include <limits.h>
@@ -9,7 +10,6 @@
 typedef struct thread {
     tl_link link;
     tl_link mutators;
-    pthread_t id;
     int rounds; /* Of destructors, as it exits. */
 } thread;
 
@@ -18,10 +18,15 @@ static struct {
     pthread_cond_t returned;
     pthread_key_t key;
     size_t heaps;
+    uint64_t era; /* It changes when the last heap closes, and every thread's record is freed. */
     tl_link threads;
 } process = {.lock = PTHREAD_MUTEX_INITIALIZER,
              .returned = PTHREAD_COND_INITIALIZER,
+             .era = 1,
              .threads = {&process.threads, &process.threads}};
+
+/* That in which this thread's record was made, or 0. */
+static _Thread_local uint64_t own_era __attribute__((tls_model("initial-exec")));
 
 void tl_exit_lock(void) {
     pthread_mutex_lock(&process.lock);
@@ -29,14 +34,6 @@ void tl_exit_lock(void) {
 
 void tl_exit_unlock(void) {
     pthread_mutex_unlock(&process.lock);
-}
-
-/* The last heap may have been destroyed, and the record freed, since this thread began to exit. */
-static bool is_known(const thread *self) {
-    TL_LIST_EACH (link, &process.threads)
-        if (link == &self->link)
-            return pthread_equal(self->id, pthread_self());
-    return false;
 }
 
 static void call_unlocked(void (*call)(tl_mutator *m), tl_link *link) {
@@ -64,8 +61,10 @@ static tl_link *next_to_detach(const thread *self) {
 
 static void on_exit_of_thread(void *record) {
     thread *self = record;
+    TL_YIELD("a thread begins to exit");
     tl_exit_lock();
-    bool known = is_known(self);
+    /* The last heap may have been destroyed, and the record freed, since this thread began to exit. */
+    bool known = own_era == process.era;
     /* The embedder may attach or detach in a destructor of its own, so this one waits for a late round. */
     if (known && ++self->rounds < PTHREAD_DESTRUCTOR_ITERATIONS - 1 &&
         !pthread_setspecific(process.key, self)) {
@@ -93,6 +92,7 @@ void tl_exit_close(void) {
     tl_exit_lock();
     if (!--process.heaps) {
         pthread_key_delete(process.key);
+        process.era++;
         for (tl_link *link = process.threads.next, *next; link != &process.threads; link = next) {
             next = link->next;
             free(TL_CONTAINER(link, thread, link));
@@ -110,7 +110,7 @@ bool tl_exit_watch(tl_mutator *m) {
             free(self);
             self = NULL;
         } else {
-            self->id = pthread_self();
+            own_era = process.era;
             tl_list_init(&self->mutators);
             tl_list_push_front(&process.threads, &self->link);
         }
