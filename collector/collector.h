@@ -279,8 +279,8 @@ typedef struct tl_pacing {
     uint64_t last_change, last_trim;
     uint64_t emptyings; /* Of nurseries, as of the last change. */
     bool trimmed;       /* Since the last change. */
-    size_t surplus;     /* Empty blocks still to give back. */
-    size_t in_tables;   /* What was mapped beside the heap after the last purge. */
+    tl_trim trim;
+    size_t in_tables; /* What was mapped beside the heap after the last purge. */
 
     uint64_t baseline, allowance; /* A search is due when live bytes pass their sum. */
     uint64_t proven;              /* Live bytes that searches have lately found to be all in use. */

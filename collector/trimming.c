@@ -15,9 +15,9 @@
 /* The heap and its free memory may come to one and a half times the heap's peak, and this much more. */
 #define ALLOWED_WASTE (32 * TL_MIB)
 
-static size_t trim_blocks(tl_collector *c, size_t most) {
+static size_t trim_blocks(tl_collector *c, size_t slice) {
     tl_suspects_tidy(c);
-    return tl_space_trim(c->heap->space, most);
+    return tl_space_trim(c->heap->space, &c->pacing.trim, slice);
 }
 
 static void shrink_logs(tl_collector *c) {
@@ -50,7 +50,7 @@ void tl_trim_excess(tl_collector *c) {
     if (excess <= tl_max(allowed / 16, TL_CHUNK_BYTES))
         return;
     /* No chunk may be unmapped under a walk of the heap, so blocks wait for the next tl_trimming_step. */
-    c->pacing.surplus = tl_max(c->pacing.surplus, tl_excess(excess, freed) / TL_BLOCK_BYTES);
+    c->pacing.trim.blocks = tl_max(c->pacing.trim.blocks, tl_excess(excess, freed) / TL_BLOCK_BYTES);
     c->pacing.trimmed = false;
     if (freed > excess / 2)
         purge(c);
@@ -76,6 +76,7 @@ void tl_trim_all(tl_collector *c) {
     tally_heap *heap = c->heap;
     uint64_t start = tl_now();
     tl_space_file(heap->space);
+    c->pacing.trim = (tl_trim){.blocks = SIZE_MAX};
     size_t bytes = trim_blocks(c, SIZE_MAX);
     tl_registry_trim(heap, true);
     shrink_logs(c);
@@ -89,9 +90,8 @@ bool tl_trimming_step(tl_collector *c) {
     tl_pacing *pacing = &c->pacing;
     if (pacing->trimmed || tl_search_pending(c))
         return false;
-    if (pacing->surplus) {
-        size_t blocks = tl_min(pacing->surplus, BLOCKS_PER_SLICE);
-        pacing->surplus = tl_excess(pacing->surplus, tl_max(blocks, trim_blocks(c, blocks) / TL_BLOCK_BYTES));
+    if (pacing->trim.blocks) {
+        trim_blocks(c, BLOCKS_PER_SLICE);
         return true;
     }
     uint64_t now = tl_now();
@@ -110,6 +110,6 @@ bool tl_trimming_step(tl_collector *c) {
     }
     tl_memory_decay(&c->heap->memory);
     uint64_t kept = KEPT_BLOCKS + TL_READ(c->heap->counters.heap_bytes) / 8 / TL_BLOCK_BYTES;
-    pacing->surplus = tl_excess(tl_space_surplus(c->heap->space), kept) / 2;
-    return pacing->surplus;
+    pacing->trim.blocks = tl_excess(tl_space_surplus(c->heap->space), kept) / 2;
+    return pacing->trim.blocks;
 }

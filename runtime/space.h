@@ -299,10 +299,17 @@ TL_INLINE void tl_space_free(tl_space *space, tl_object *object, tl_header heade
 /* Moves blocks whose cells were freed, and vacant ones, to the lists where they now belong. */
 void tl_space_file(tl_space *space);
 
-/* Gives up to `most` empty blocks back to the system, and returns how many bytes that was. It may unmap
- * chunks, so no walk may be under way, and no block may be on a list of the collector's unless it is
- * flagged has_suspects. */
-size_t tl_space_trim(tl_space *space, size_t most);
+/* Giving empty blocks back to the system, in two passes over the chunks: whole chunks first, and then the
+ * blocks of others. To begin, set `blocks` alone. Only one may be under way. */
+typedef struct tl_trim {
+    size_t blocks; /* Still to give back. 0 once it is over. */
+    tl_chunk **place;
+    bool by_blocks;
+} tl_trim;
+
+/* Goes on for about `slice` blocks, and returns how many bytes it gave back. It may unmap chunks, so no walk
+ * may be under way, and no block may be on a list of the collector's unless it is flagged has_suspects. */
+size_t tl_space_trim(tl_space *space, tl_trim *trim, size_t slice);
 
 /* How many empty blocks have gone unused since the last call. */
 size_t tl_space_surplus(tl_space *space);

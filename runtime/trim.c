@@ -65,25 +65,53 @@ static size_t trim_blocks(tl_space *space, tl_chunk *chunk, size_t most) {
     return trimmed;
 }
 
-size_t tl_space_trim(tl_space *space, size_t most) {
-    size_t trimmed = 0;
-    pthread_mutex_lock(&space->lock);
-    /* Other threads only add chunks, so the place holds while the lock is free. */
-    for (tl_chunk **place = &space->chunks, *chunk; trimmed < most && (chunk = *place);) {
-        if (!can_unmap(space, chunk)) {
-            place = &chunk->next;
-            continue;
-        }
-        trimmed += claim_chunk(space, place);
-        pthread_mutex_unlock(&space->lock);
-        tl_chunk_unmap(&space->heap->memory, chunk);
-        pthread_mutex_lock(&space->lock);
+static size_t trim_chunk(tl_space *space, tl_trim *trim) {
+    tl_chunk *chunk = *trim->place;
+    if (!can_unmap(space, chunk)) {
+        trim->place = &chunk->next;
+        return 0;
     }
-    for (tl_chunk *chunk = space->chunks; chunk && trimmed < most && space->resident; chunk = chunk->next)
-        if (chunk->empty)
-            trimmed += trim_blocks(space, chunk, most - trimmed);
-    space->fewest_resident = tl_min(space->fewest_resident, space->resident);
+    size_t trimmed = claim_chunk(space, trim->place);
     pthread_mutex_unlock(&space->lock);
+    tl_chunk_unmap(&space->heap->memory, chunk);
+    pthread_mutex_lock(&space->lock);
+    return trimmed;
+}
+
+/* Deals with one chunk. Other threads only add chunks, so the place holds while the lock is free. */
+static size_t step(tl_space *space, tl_trim *trim, size_t most) {
+    tl_chunk *chunk = *trim->place;
+    if (!trim->by_blocks) {
+        if (chunk)
+            return trim_chunk(space, trim);
+        trim->place = &space->chunks;
+        trim->by_blocks = true;
+        return 0;
+    }
+    if (!chunk || !space->resident) {
+        trim->blocks = 0;
+        return 0;
+    }
+    size_t trimmed = chunk->empty ? trim_blocks(space, chunk, most) : 0;
+    if (trimmed < most)
+        trim->place = &chunk->next;
+    return trimmed;
+}
+
+size_t tl_space_trim(tl_space *space, tl_trim *trim, size_t slice) {
+    size_t trimmed = 0;
+    if (!trim->place)
+        trim->place = &space->chunks;
+    while (trim->blocks && trimmed < slice) {
+        pthread_mutex_lock(&space->lock);
+        size_t blocks = step(space, trim, tl_min(trim->blocks, slice - trimmed));
+        space->fewest_resident = tl_min(space->fewest_resident, space->resident);
+        pthread_mutex_unlock(&space->lock);
+        trim->blocks = tl_excess(trim->blocks, blocks);
+        trimmed += blocks;
+    }
+    if (!trim->blocks)
+        *trim = (tl_trim){0};
     TL_ADD(space->heap->counters.trimmed_bytes, trimmed * TL_BLOCK_BYTES);
     return trimmed * TL_BLOCK_BYTES;
 }

@@ -175,7 +175,7 @@ START_TEST(trimmed_blocks_are_used_before_more_chunks_are_supplied) {
         }
         tl_space_give(space, spare);
         tl_space_file(space);
-        ck_assert_uint_gt(tl_space_trim(space, SIZE_MAX), 0);
+        ck_assert_uint_gt(tl_space_trim(space, &(tl_trim){.blocks = SIZE_MAX}, SIZE_MAX), 0);
     }
     size_t chunks = 0;
     for (const tl_chunk *chunk = space->chunks; chunk; chunk = chunk->next)

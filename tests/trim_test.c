@@ -1,0 +1,102 @@
+/* The order in which empty blocks go back to the system, a slice at a time. */
+#include "runtime/space.h"
+#include "tests/support/bare.h"
+#include "tests/support/suite.h"
+
+enum { CHUNKS = 4, USABLE = TL_CHUNK_BLOCKS - 1, SLICE = 64 };
+
+static tally_heap *heap;
+static tl_block *blocks[CHUNKS][USABLE]; /* In the order of the list of chunks. All are taken at first. */
+
+static void add_chunk(tl_block **taken) {
+    void *chunk = tl_chunk_map(&heap->memory);
+    ck_assert_ptr_nonnull(chunk);
+    tl_space_add_chunk(heap->space, chunk, 0, TL_PAGING_SMALL);
+    for (size_t i = 0; i < USABLE; i++) {
+        taken[i] = tl_space_take_any(heap->space, 1, heap);
+        ck_assert_ptr_eq(tl_chunk_of(taken[i]), chunk);
+    }
+}
+
+static void open_space(void) {
+    heap = bare_create((tally_config){0});
+    ck_assert(tl_space_create(heap));
+    for (size_t i = CHUNKS; i--;)
+        add_chunk(blocks[i]);
+}
+
+static void close_space(void) {
+    tl_space_destroy(heap);
+    bare_destroy(heap);
+}
+
+static void empty(size_t chunk, size_t first, size_t count) {
+    for (size_t i = first; i < first + count; i++)
+        tl_space_give(heap->space, blocks[chunk][i]);
+    tl_space_file(heap->space);
+}
+
+static size_t slice(tl_trim *trim) {
+    return tl_space_trim(heap->space, trim, SLICE) / TL_BLOCK_BYTES;
+}
+
+static size_t chunks_left(void) {
+    size_t count = 0;
+    for (const tl_chunk *chunk = heap->space->chunks; chunk; chunk = chunk->next)
+        count++;
+    return count;
+}
+
+START_TEST(whole_chunks_go_first_and_no_more_than_was_asked_for) {
+    empty(0, 0, SLICE);
+    empty(1, 0, USABLE);
+    empty(3, 0, USABLE);
+    tl_trim trim = {.blocks = 2 * (size_t)USABLE};
+    for (size_t gone = 1; gone <= 2; gone++) {
+        ck_assert_uint_eq(slice(&trim), USABLE);
+        ck_assert_uint_eq(chunks_left(), CHUNKS - gone);
+    }
+    ck_assert_uint_eq(trim.blocks, 0);
+    ck_assert_uint_eq(heap->space->resident, SLICE);
+}
+END_TEST
+
+/* To start from the first chunk each time would take quadratic time. */
+START_TEST(a_slice_goes_on_from_where_the_last_one_stopped) {
+    empty(1, 0, SLICE);
+    empty(1, SLICE + 1, 1);
+    empty(2, 0, 1);
+    tl_trim trim = {.blocks = SIZE_MAX};
+    ck_assert_uint_eq(slice(&trim), SLICE);
+    empty(0, 0, 1);
+    ck_assert_uint_eq(slice(&trim), 2);
+    ck_assert_uint_eq(trim.blocks, 0);
+    ck_assert(blocks[0][0]->resident);
+    trim.blocks = SIZE_MAX;
+    ck_assert_uint_eq(slice(&trim), 1);
+    ck_assert_uint_eq(heap->space->resident, 0);
+}
+END_TEST
+
+START_TEST(chunks_may_be_added_between_slices) {
+    empty(0, 0, USABLE);
+    empty(1, 0, USABLE);
+    tl_trim trim = {.blocks = SIZE_MAX};
+    ck_assert_uint_eq(slice(&trim), USABLE);
+    tl_space_add_chunk(heap->space, tl_chunk_map(&heap->memory), 0, TL_PAGING_RESIDENT);
+    ck_assert_uint_eq(tl_space_trim(heap->space, &trim, SIZE_MAX), 2 * TL_BLOCK_BYTES * USABLE);
+    ck_assert_uint_eq(chunks_left(), CHUNKS - 2);
+    ck_assert_uint_eq(heap->space->empties, 0);
+}
+END_TEST
+
+Suite *test_suite(void) {
+    Suite *suite = suite_create("trim");
+    TCase *tests = tcase_create("trim");
+    tcase_add_checked_fixture(tests, open_space, close_space);
+    tcase_add_test(tests, whole_chunks_go_first_and_no_more_than_was_asked_for);
+    tcase_add_test(tests, a_slice_goes_on_from_where_the_last_one_stopped);
+    tcase_add_test(tests, chunks_may_be_added_between_slices);
+    suite_add_tcase(suite, tests);
+    return suite;
+}
