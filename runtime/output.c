@@ -17,6 +17,8 @@
 
 struct tl_output {
     int fd, failure;
+    dev_t device;
+    ino_t inode;
     tl_output_mode mode;
     size_t used;
     char buffer[4 * RECORD_BYTES];
@@ -72,9 +74,17 @@ int tl_output_failure(const tl_output *out) {
     return out->failure;
 }
 
+/* A daemon may close every descriptor, and then open a file of its own under the same number. */
+static bool is_still_open(const tl_output *out) {
+    TL_KEEP_ERRNO();
+    struct stat status;
+    return out->fd <= STDERR_FILENO ||
+           (!fstat(out->fd, &status) && status.st_dev == out->device && status.st_ino == out->inode);
+}
+
 int tl_output_flush(tl_output *out) {
     if (out->used && !out->failure)
-        out->failure = write_quietly(out->fd, out->buffer, out->used);
+        out->failure = is_still_open(out) ? write_quietly(out->fd, out->buffer, out->used) : EBADF;
     out->used = 0;
     return out->failure;
 }
@@ -167,9 +177,16 @@ tl_output *tl_output_open(const char *path, tl_output_mode mode) {
     out->mode = mode;
     out->used = 0;
     out->failure = 0;
-    if ((out->fd = open_descriptor(path, mode)) >= 0)
+    out->fd = open_descriptor(path, mode);
+    struct stat status;
+    if (out->fd >= 0 && !fstat(out->fd, &status)) {
+        out->device = status.st_dev;
+        out->inode = status.st_ino;
         return out;
+    }
     TL_KEEP_ERRNO();
+    if (out->fd > STDERR_FILENO)
+        tl_descriptor_close(out->fd);
     free(out);
     return NULL;
 }
@@ -177,7 +194,7 @@ tl_output *tl_output_open(const char *path, tl_output_mode mode) {
 int tl_output_close(tl_output *out) {
     TL_KEEP_ERRNO();
     int failure = tl_output_flush(out);
-    if (out->fd > STDERR_FILENO) {
+    if (out->fd > STDERR_FILENO && is_still_open(out)) {
         if (out->mode == TL_OUTPUT_IN_TURN) /* Or a child that was forked meanwhile would keep the lock. */
             set_turn(out->fd, F_UNLCK);
         if (tl_descriptor_close(out->fd) != 0 && !failure)

@@ -267,6 +267,18 @@ START_TEST(a_limit_on_file_size_gives_one_warning) {
 }
 END_TEST
 
+START_TEST(a_descriptor_that_the_host_has_reused_is_left_alone) {
+    int own = open("host", O_WRONLY | O_CREAT, 0600), number = dup(own);
+    close(number);
+    tally_heap *heap = bare_create(writing(_i, "file"));
+    ck_assert_int_ge(fcntl(number, F_GETFD), 0);
+    ck_assert_int_eq(dup2(own, number), number);
+    expect_one_warning(heap, _i, EBADF);
+    ck_assert_int_eq(write(number, "own", 3), 3);
+    ck_assert_str_eq(scratch_read("host"), "own");
+}
+END_TEST
+
 START_TEST(a_second_heap_leaves_the_timeline_alone) {
     tally_heap *first = bare_create((tally_config){.timeline = "trace"});
     add_epochs(first, 2);
@@ -316,6 +328,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_full_disk_gives_one_warning, 0, 3);
     tcase_add_loop_test(tests, a_closed_pipe_gives_one_warning, 0, 2);
     tcase_add_test(tests, a_limit_on_file_size_gives_one_warning);
+    tcase_add_loop_test(tests, a_descriptor_that_the_host_has_reused_is_left_alone, 0, 2);
     tcase_add_test(tests, a_second_heap_leaves_the_timeline_alone);
     tcase_add_test(tests, a_child_leaves_its_parents_files_alone);
     return suite;
