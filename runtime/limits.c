@@ -1,5 +1,6 @@
 #include "runtime/limits.h"
 
+#include <errno.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -15,16 +16,21 @@ typedef struct hierarchy {
     char *group; /* The process's place in it, or NULL. */
 } hierarchy;
 
-static FILE *open_in(const char *folder, const char *name) {
+static FILE *open_in(const char *folder, const char *name, tl_limits *limits) {
     char path[PATH_BYTES];
     int length = snprintf(path, sizeof path, "%s/%s", folder, name);
-    return length < PATH_BYTES ? fopen(path, "re") : NULL;
+    if (length >= PATH_BYTES)
+        return NULL;
+    FILE *file = fopen(path, "re");
+    if (!file && (errno == EMFILE || errno == ENFILE || errno == ENOMEM))
+        limits->shortage = errno;
+    return file;
 }
 
 /* Reads up to two numbers. One that is missing, negative or "max" gives 0. */
-static uint64_t read_numbers(const char *folder, const char *name, uint64_t *second) {
+static uint64_t read_numbers(const char *folder, const char *name, uint64_t *second, tl_limits *limits) {
     char text[64] = "";
-    FILE *file = open_in(folder, name);
+    FILE *file = open_in(folder, name, limits);
     if (!file)
         return 0;
     bool found = fgets(text, sizeof text, file) && text[0] >= '0' && text[0] <= '9';
@@ -51,19 +57,19 @@ static void limit_cpus(tl_limits *limits, uint64_t quota, uint64_t period) {
 }
 
 static void apply_v2(const char *folder, tl_limits *limits) {
-    limit_memory(limits, read_numbers(folder, "memory.max", NULL));
-    uint64_t period = 0, quota = read_numbers(folder, "cpu.max", &period);
+    limit_memory(limits, read_numbers(folder, "memory.max", NULL, limits));
+    uint64_t period = 0, quota = read_numbers(folder, "cpu.max", &period, limits);
     limit_cpus(limits, quota, period);
 }
 
 static void apply_v1_memory(const char *folder, tl_limits *limits) {
-    limit_memory(limits, read_numbers(folder, "memory.limit_in_bytes", NULL));
+    limit_memory(limits, read_numbers(folder, "memory.limit_in_bytes", NULL, limits));
 }
 
 static void apply_v1_cpu(const char *folder, tl_limits *limits) {
-    uint64_t quota = read_numbers(folder, "cpu.cfs_quota_us", NULL);
+    uint64_t quota = read_numbers(folder, "cpu.cfs_quota_us", NULL, limits);
     if (quota)
-        limit_cpus(limits, quota, read_numbers(folder, "cpu.cfs_period_us", NULL));
+        limit_cpus(limits, quota, read_numbers(folder, "cpu.cfs_period_us", NULL, limits));
 }
 
 static bool list_has(const char *list, const char *word) {
@@ -158,13 +164,13 @@ static void apply_cgroups(const char *root, tl_limits *limits) {
         {NULL, apply_v2, NULL}, {"memory", apply_v1_memory, NULL}, {"cpu", apply_v1_cpu, NULL}};
     char *line = NULL;
     size_t size = 0;
-    FILE *file = open_in(root, "proc/self/cgroup");
+    FILE *file = open_in(root, "proc/self/cgroup", limits);
     if (!file)
         return;
     while (getline(&line, &size, file) > 0)
         note_group(line, trees, TL_COUNT_OF(trees));
     fclose(file);
-    file = open_in(root, "proc/self/mountinfo");
+    file = open_in(root, "proc/self/mountinfo", limits);
     if (file) {
         while (getline(&line, &size, file) > 0)
             apply_mount(root, line, trees, TL_COUNT_OF(trees), limits);

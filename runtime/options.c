@@ -1,5 +1,6 @@
 #include "runtime/options.h"
 
+#include "runtime/guest.h"
 #include "runtime/heap.h"
 #include "runtime/limits.h"
 #include "runtime/output.h"
@@ -108,8 +109,12 @@ static bool limit_from_text(const setting *s, const char *text, tl_options *opti
     return tl_value_percent(text, &percent) && set_share(s, percent, options);
 }
 
-static void settle_limits(tl_options *options) {
+static void settle_limits(tl_options *options, tl_option_warnings *warnings) {
     tl_limits limits = tl_limits_read("");
+    if (limits.shortage && warnings->count < TL_OPTION_WARNINGS)
+        tl_text_format(warnings->text[warnings->count++], sizeof warnings->text[0],
+                       "the cgroup's limits on memory and CPUs could not be read, and are ignored: %s",
+                       TL_STRERROR(limits.shortage));
     options->cpus = limits.cpus;
     if (options->heap_limit)
         return;
@@ -357,7 +362,7 @@ bool tl_options_read(tl_options *options, const tally_config *config, tl_option_
     /* hwloc has variables of its own, and one names the plugins that it loads. */
     if (getauxval(AT_SECURE) || (config->environment == TALLY_OFF && config->topology != TALLY_ON))
         options->topology = false;
-    settle_limits(options);
+    settle_limits(options, warnings);
     settle_stats(options);
     return true;
 }

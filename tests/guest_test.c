@@ -155,6 +155,16 @@ START_TEST(a_thread_whose_stack_cannot_be_found_is_told_why) {
 }
 END_TEST
 
+START_TEST(so_is_a_heap_that_cannot_read_its_cgroup) {
+    struct rlimit before = use_up_descriptors();
+    tally_heap *heap = tally_heap_create(&(tally_config){.on_event = keep_warning}, NULL);
+    require(!setrlimit(RLIMIT_NOFILE, &before) && heap);
+    tally_heap_destroy(heap);
+    ck_assert_msg(strstr(warning, "cgroup") && strstr(warning, strerror(EMFILE)), "the warning is '%s'",
+                  warning);
+}
+END_TEST
+
 static char *guarded;
 static int faulted_thread;
 
@@ -223,6 +233,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, an_allocation_that_needed_a_second_try_keeps_errno);
     tcase_add_test(tests, a_child_with_no_spare_descriptor_keeps_the_one_for_finalizers);
     tcase_add_test(tests, a_thread_whose_stack_cannot_be_found_is_told_why);
+    tcase_add_test(tests, so_is_a_heap_that_cannot_read_its_cgroup);
     tcase_add_test(tests, a_fault_on_the_collector_thread_reaches_the_handler);
     tcase_add_test(tests, a_thread_with_a_small_stack_can_create_a_heap);
     tcase_add_loop_test(tests, hwloc_reads_no_variable_unless_it_is_wanted, 0, 4);
