@@ -4,9 +4,9 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-void tl_advise(void *address, size_t bytes, int advice) {
+bool tl_advise(void *address, size_t bytes, int advice) {
     TL_KEEP_ERRNO();
-    madvise(address, bytes, advice);
+    return !madvise(address, bytes, advice);
 }
 
 int tl_descriptor_close(int descriptor) {

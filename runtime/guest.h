@@ -29,8 +29,8 @@ TL_INLINE void tl_restore_cancel(const int *before) {
 #define TL_DEFER_CANCEL()                                                                                    \
     __attribute__((cleanup(tl_restore_cancel), unused)) const int cancel_state = tl_disable_cancel()
 
-/* Advice that the kernel may refuse. */
-void tl_advise(void *address, size_t bytes, int advice);
+/* Returns whether the kernel took the advice. */
+bool tl_advise(void *address, size_t bytes, int advice);
 
 /* As close. */
 int tl_descriptor_close(int descriptor);

@@ -29,12 +29,12 @@ static size_t claim_chunk(tl_space *space, tl_chunk **place) {
     return resident;
 }
 
-/* A page may be larger than a block, and the kernel would round the range outwards, over a neighbour. */
-static void discard_pages(const void *address, size_t bytes) {
+/* A page may be larger than a block, and the kernel would round the range outwards, over a neighbour.
+ * Returns false if the host has locked the pages. */
+static bool discard_pages(const void *address, size_t bytes) {
     uintptr_t mask = (uintptr_t)sysconf(_SC_PAGESIZE) - 1;
     uintptr_t start = ((uintptr_t)address + mask) & ~mask, end = ((uintptr_t)address + bytes) & ~mask;
-    if (start < end)
-        tl_advise((void *)start, end - start, MADV_DONTNEED);
+    return start >= end || tl_advise((void *)start, end - start, MADV_DONTNEED);
 }
 
 /* Each run of neighbours takes one system call, made without the lock, while the run is on no list. */
@@ -56,11 +56,11 @@ static size_t trim_blocks(tl_space *space, tl_chunk *chunk, size_t most) {
         if (!trimmed)
             tl_advise(chunk, TL_CHUNK_BYTES, MADV_NOHUGEPAGE);
         TL_WRITE(chunk->has_small_pages, true);
-        discard_pages(tl_block_map(&chunk->blocks[start]), (end - start) * TL_BLOCK_BYTES);
+        bool went = discard_pages(tl_block_map(&chunk->blocks[start]), (end - start) * TL_BLOCK_BYTES);
         pthread_mutex_lock(&space->lock);
         for (size_t i = start; i < end; i++)
             tl_list_push_back(&space->empty[chunk->node], &chunk->blocks[i].link);
-        trimmed += end - start;
+        trimmed += went ? end - start : 0;
     }
     return trimmed;
 }

@@ -4,11 +4,13 @@
 #include "tests/support/suite.h"
 #include "threads/topology.h"
 
+#include <linux/capability.h>
 #include <linux/mempolicy.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -153,6 +155,19 @@ START_TEST(no_topology_changes_nothing) {
 }
 END_TEST
 
+START_TEST(a_limit_on_locked_memory_is_a_lack_of_memory) {
+    /* CAP_IPC_LOCK would lift the limit. */
+    struct __user_cap_data_struct none[_LINUX_CAPABILITY_U32S_3] = {0};
+    ck_assert(!syscall(SYS_capset, &(struct __user_cap_header_struct){.version = _LINUX_CAPABILITY_VERSION_3},
+                       none));
+    ck_assert(!setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){64 * TL_KIB, 64 * TL_KIB}));
+    ck_assert(tl_topology_has_memory());
+    bool lacks = !mlockall(MCL_FUTURE) && !tl_topology_has_memory();
+    munlockall();
+    ck_assert(lacks);
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("topology");
     TCase *tests = tcase_create("topology");
@@ -165,6 +180,10 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, chunks_prefer_their_node, 0, 2);
     tcase_add_test(tests, the_real_machine_loads);
     tcase_add_test(tests, no_topology_changes_nothing);
+    suite_add_tcase(suite, tests);
+    tests = tcase_create("locked");
+    tcase_set_tags(tests, "heavy"); /* Sanitizers ignore mlockall. */
+    tcase_add_test(tests, a_limit_on_locked_memory_is_a_lack_of_memory);
     suite_add_tcase(suite, tests);
     tcase_add_test(scratch_case(suite, "files"), an_empty_sys_describes_nothing);
     return suite;

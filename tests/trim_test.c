@@ -3,10 +3,21 @@
 #include "tests/support/bare.h"
 #include "tests/support/suite.h"
 
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
 enum { CHUNKS = 4, USABLE = TL_CHUNK_BLOCKS - 1, SLICE = 64 };
 
 static tally_heap *heap;
 static tl_block *blocks[CHUNKS][USABLE]; /* In the order of the list of chunks. All are taken at first. */
+
+static const void *refused;
+
+/* This takes the place of libc's. Sanitizers ignore mlock, so it stands in for that too. */
+int madvise(void *addr, size_t len, int advice) {
+    return addr == refused ? -1 : (int)syscall(SYS_madvise, addr, len, advice);
+}
 
 static void add_chunk(tl_block **taken) {
     void *chunk = tl_chunk_map(&heap->memory);
@@ -90,6 +101,15 @@ START_TEST(chunks_may_be_added_between_slices) {
 }
 END_TEST
 
+START_TEST(locked_pages_are_not_counted_as_given_back) {
+    empty(0, 0, 1);
+    empty(0, 2, 3);
+    refused = tl_block_map(blocks[0][0]);
+    ck_assert_uint_eq(slice(&(tl_trim){.blocks = SIZE_MAX}), 3);
+    ck_assert_uint_eq(heap->counters.trimmed_bytes, 3 * TL_BLOCK_BYTES);
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("trim");
     TCase *tests = tcase_create("trim");
@@ -97,6 +117,7 @@ Suite *test_suite(void) {
     tcase_add_test(tests, whole_chunks_go_first_and_no_more_than_was_asked_for);
     tcase_add_test(tests, a_slice_goes_on_from_where_the_last_one_stopped);
     tcase_add_test(tests, chunks_may_be_added_between_slices);
+    tcase_add_test(tests, locked_pages_are_not_counted_as_given_back);
     suite_add_tcase(suite, tests);
     return suite;
 }

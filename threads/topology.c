@@ -6,11 +6,15 @@
 #include <hwloc.h>
 #include <sched.h>
 #include <stdio.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
 #define LEAST_NURSERY (256 * TL_KIB)
 #define MOST_NURSERY TL_MIB
+
+/* What glibc maps to give a thread an arena. */
+#define PLENTY (128 * TL_MIB)
 
 struct tl_topology {
     hwloc_topology_t machine;
@@ -77,10 +81,16 @@ bool tl_topology_is_described(const char *sys) {
     return access(path, R_OK | X_OK) == 0;
 }
 
+/* After mlockall(MCL_FUTURE) every mapping counts against RLIMIT_MEMLOCK, and only a try shows that. */
+static bool can_map_plenty(void) {
+    void *room = mmap(NULL, PLENTY, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    return room != MAP_FAILED && !munmap(room, PLENTY);
+}
+
 bool tl_topology_has_memory(void) {
     struct rlimit space, data;
     return !getrlimit(RLIMIT_AS, &space) && !getrlimit(RLIMIT_DATA, &data) &&
-           space.rlim_cur == RLIM_INFINITY && data.rlim_cur == RLIM_INFINITY;
+           space.rlim_cur == RLIM_INFINITY && data.rlim_cur == RLIM_INFINITY && can_map_plenty();
 }
 
 tl_topology *tl_topology_load(tally_heap *heap) {
