@@ -37,7 +37,11 @@ static uint32_t introduction_lock;
 /* jemalloc maps more than it needs, and never unmaps the part that it does not use. Beside a big allocation
  * that part fits no other, so each would leak address space and a mapping. Refused that, jemalloc asks for
  * just what it needs. So the first request for such an allocation is refused. */
-static _Thread_local bool refuses_once __attribute__((tls_model("initial-exec")));
+static _Thread_local enum {
+    WANTS_POOL,
+    REFUSES_POOL,
+    WANTS_EXACT
+} request __attribute__((tls_model("initial-exec")));
 #define EXACT_ABOVE (128 * TL_KIB)
 
 /* Each arena has a copy of the hooks, by which they find its mappings. */
@@ -58,13 +62,16 @@ static size_t *total_of(extent_hooks_t *hooks) {
 static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size_t alignment, bool *zero,
                         bool *commit, UNUSED unsigned arena) {
     /* Requests for its own metadata are aligned to a huge page. */
-    if (refuses_once && alignment < TL_HUGE_PAGE) {
-        refuses_once = false;
+    bool may_be_pool = alignment < TL_HUGE_PAGE;
+    if (may_be_pool && request == REFUSES_POOL) {
+        request = WANTS_EXACT;
         return NULL;
     }
     void *extent = address ? NULL : tl_mappings_add(mappings_of(hooks), bytes, alignment);
     if (!extent)
         return NULL;
+    if (may_be_pool && request == WANTS_POOL)
+        tl_mappings_mark_pool(mappings_of(hooks), extent, bytes);
     *zero = *commit = true;
     TL_ADD(*total_of(hooks), bytes);
     return extent;
@@ -74,7 +81,8 @@ static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size
 static bool unmap_extent(extent_hooks_t *hooks, void *address, size_t bytes, bool committed,
                          UNUSED unsigned arena) {
     tl_mappings *mappings = mappings_of(hooks);
-    if (tl_piece_should_stay(mappings, address, bytes) || !tl_mappings_remove(mappings, address, bytes))
+    if (tl_piece_is_kept_for_reuse(mappings, address) || tl_piece_should_stay(mappings, address, bytes) ||
+        !tl_mappings_remove(mappings, address, bytes))
         return true;
     TL_SUB(*total_of(hooks), committed ? bytes : 0);
     return false;
@@ -183,11 +191,13 @@ static void *arena_alloc(const tl_memory *memory, size_t bytes, size_t alignment
     if (!introduce_thread())
         return NULL;
     int flags = memory->flags | MALLOCX_ALIGN(alignment) | (zero ? MALLOCX_ZERO : 0);
-    refuses_once = bytes > EXACT_ABOVE;
+    request = bytes > EXACT_ABOVE ? REFUSES_POOL : WANTS_POOL;
     void *pointer = mallocx(bytes, flags);
-    refuses_once = false;
     /* With opt.retain off, the request that was refused was exact, and the only one. */
-    return pointer || bytes <= EXACT_ABOVE ? pointer : mallocx(bytes, flags);
+    if (!pointer && request == WANTS_EXACT)
+        pointer = mallocx(bytes, flags);
+    request = WANTS_POOL;
+    return pointer;
 }
 
 /* jemalloc would keep the pages that a big table leaves behind, for seconds, and no other table would fit
