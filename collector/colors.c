@@ -71,7 +71,8 @@ static bool anchors_may_move(const tl_collector *c) {
 
 tl_header tl_interpose(tl_collector *c, tl_header header, const tl_object *source, const tl_object *holder) {
     c->epochs.since_interposed = 0;
-    if (!anchors_may_move(c) || tl_header_anchor(header) != tl_key(holder, c->colors))
+    if (!anchors_may_move(c) || tl_header_anchor(header) != tl_key(holder, c->colors) ||
+        !tl_space_key_is_unique(c->heap->space, holder)) /* Or the anchor may be another object. */
         return header;
     return tl_header_with_anchor(header, tl_key(source, c->colors)); /* Which hangs from the holder. */
 }

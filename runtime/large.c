@@ -44,6 +44,7 @@ void tl_large_share(tl_space *space, tl_large *large) {
     tl_list_init(&large->suspect_link);
     pthread_mutex_lock(&space->lock);
     tl_list_push_front(&space->large, &large->link);
+    tl_space_note_period(space, tl_large_object(large));
     if (space->heap->options.conservative)
         tl_large_index_add(&space->large_index, large);
     if (large->is_table) {

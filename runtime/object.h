@@ -88,9 +88,10 @@ TL_INLINE tl_header tl_header_with_anchor(tl_header header, tl_anchor anchor) {
     return (header & ~TL_ANCHOR_MASK) | (tl_header)anchor << TL_ANCHOR_SHIFT;
 }
 
-/* The anchor that an edge from `source` gives. Two objects share a key only if they are 16 GiB apart. That
- * makes a needless suspect, or at worst hides a dead cycle until the next marking. With colours off, every
- * edge has the same. */
+#define TL_KEY_PERIOD (UINT64_C(1) << (30 + TL_KEY_SHIFT))
+
+/* The anchor that an edge from `source` gives. Two objects share a key only if they are a multiple of
+ * TL_KEY_PERIOD apart, which at worst makes a needless suspect. With colours off, every edge has the same. */
 TL_INLINE tl_anchor tl_key(const tl_object *source, bool colors) {
     const tl_anchor top = UINT32_C(1) << 30; /* Sets keys apart from the other anchors. */
     return colors ? ((tl_anchor)((uintptr_t)source >> TL_KEY_SHIFT) & (top - 1)) | top : TL_ANCHOR_ANY;

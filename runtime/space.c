@@ -80,6 +80,13 @@ bool tl_space_charge(tl_space *space, size_t bytes) {
     return true;
 }
 
+void tl_space_note_period(tl_space *space, const void *address) {
+    uint16_t *known = &space->periods[(uintptr_t)address % TL_KEY_PERIOD / TL_CHUNK_BYTES];
+    uint16_t period = (uint16_t)((uintptr_t)address / TL_KEY_PERIOD + 1);
+    if (*known != period)
+        TL_WRITE(*known, *known ? TL_SEVERAL_PERIODS : period);
+}
+
 void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, tl_paging paging) {
     bool resident = paging == TL_PAGING_RESIDENT;
     tl_chunk *chunk = memset(memory, 0, sizeof(tl_chunk));
@@ -99,6 +106,7 @@ void tl_space_add_chunk(tl_space *space, void *memory, unsigned node, tl_paging 
     tl_list_append(empty, &blocks);
     TL_WRITE(space->resident, space->resident + (resident ? chunk->empty : 0));
     TL_WRITE(space->empties, space->empties + chunk->empty);
+    tl_space_note_period(space, chunk);
     chunk->next = space->chunks;
     TL_RELEASE(space->chunks, chunk); /* Pairs with tl_walk_begin. */
     if (space->chunk_bits) {

@@ -19,6 +19,7 @@
 #define TL_NODES 8
 #define TL_EIGHTHS 8
 #define TL_POISON 0xDB
+#define TL_SEVERAL_PERIODS UINT16_MAX
 
 enum { TL_CELL_FREE, TL_CELL_SHARED, TL_CELL_SUSPECT };
 
@@ -139,6 +140,10 @@ typedef struct tl_space {
     tl_large *quarantine[16]; /* In verify mode, freed large objects whose headers can be read. */
     size_t quarantined;
     tl_class classes[TL_CLASSES];
+
+    /* For each chunk-sized piece of TL_KEY_PERIOD, which period of the address space has had shared objects
+     * there: its number plus one, 0 for none, or TL_SEVERAL_PERIODS. Any thread may read it. */
+    uint16_t periods[TL_KEY_PERIOD / TL_CHUNK_BYTES];
 } tl_space;
 
 /* ---- From an address to what is known of it ---- */
@@ -150,6 +155,14 @@ TL_INLINE tl_chunk *tl_chunk_of(const void *address) {
 TL_INLINE tl_block *tl_block_of(const void *address) {
     return &tl_chunk_of(address)->blocks[(uintptr_t)address % TL_CHUNK_BYTES / TL_BLOCK_BYTES];
 }
+
+/* Whether no other shared object has had this one's key. See tl_key. */
+TL_INLINE bool tl_space_key_is_unique(const tl_space *space, const tl_object *object) {
+    return TL_READ(space->periods[(uintptr_t)object % TL_KEY_PERIOD / TL_CHUNK_BYTES]) != TL_SEVERAL_PERIODS;
+}
+
+/* Under the space's lock, before an object at this address, or in the chunk there, is shared. */
+void tl_space_note_period(tl_space *space, const void *address);
 
 TL_INLINE uint8_t *tl_block_map(const tl_block *block) {
     tl_chunk *chunk = tl_chunk_of(block);

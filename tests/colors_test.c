@@ -4,6 +4,8 @@
 #include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 
+#include <sys/mman.h>
+
 static tally_type register_leaf(void) {
     return tally_type_register(stage.heap, &(tally_type_spec){.name = "string"});
 }
@@ -315,6 +317,52 @@ START_TEST(nor_is_one_that_a_trial_has_counted_on_losing) {
 }
 END_TEST
 
+enum { FAR_BYTES = 16 * TL_KIB };
+
+static char *far_range;
+static size_t far_placed;
+
+static void *place_a_period_apart(size_t bytes) {
+    if (bytes == TL_CHUNK_BYTES)
+        return NULL;
+    char *start = far_range + far_placed++ * TL_KEY_PERIOD;
+    REQUIRE(far_placed <= 2 && !mprotect(start, bytes, PROT_READ | PROT_WRITE));
+    return start;
+}
+
+static bool is_far(const void *memory) {
+    return (uintptr_t)memory - (uintptr_t)far_range <= TL_KEY_PERIOD;
+}
+
+/* `lower` hangs from the target, and has the same key as `upper`, from which the target hangs. */
+START_TEST(nor_is_one_that_may_name_another_object) {
+    far_range = mmap(NULL, TL_KEY_PERIOD + TL_MIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    ck_assert_ptr_ne(far_range, MAP_FAILED);
+    stage_open((tally_config){.regions = TALLY_OFF, .trials = TALLY_OFF});
+    tl_test.place = place_a_period_apart;
+    tl_test.placed = is_far;
+    node *upper = stage.a.roots[0] = (node *)stage_array(FAR_BYTES / sizeof(tally_slot));
+    node *target = stage_node();
+    set(&stage.a, upper, 0, target);
+    node *lower = (node *)stage_array(FAR_BYTES / sizeof(tally_slot));
+    set(&stage.a, target, 0, lower);
+    set(&stage.a, lower, 0, target);
+    stage_settle();
+    search_begin(); /* A marking gives the target an exact anchor. */
+    search_finish();
+    stage_settle();
+    ck_assert_uint_eq(tl_header_anchor(tl_header_of((tl_object *)target)), tl_key((tl_object *)lower, true));
+
+    node *between = stage_node();
+    set(&stage.a, between, 0, target);
+    set(&stage.a, lower, 0, between);
+    ck_assert_uint_eq(stage_collect(), 4);
+    set(&stage.a, upper, 0, NULL);
+    ck_assert_uint_eq(stage_collect(), 1);
+    stage_close();
+}
+END_TEST
+
 START_TEST(sources_are_left_unkept_once_nothing_is_interposed) {
     stage_open((tally_config){0});
     for (unsigned epoch = 0; epoch < 40; epoch++) {
@@ -432,6 +480,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_trial_gives_up_a_lost_anchor_even_with_no_memory, 0, 2);
     tcase_add_test(tests, sources_are_left_unkept_once_nothing_is_interposed);
     tcase_set_tags(large, "heavy");
+    tcase_add_test(large, nor_is_one_that_may_name_another_object);
     tcase_add_loop_test(large, a_big_table_that_keeps_changing_is_seldom_tried, 0, 2);
     tcase_add_loop_test(large, leaves_are_never_suspects, 1, 2);
     tcase_add_loop_test(large, visits_grow_in_step_with_dead_cycles, 0, TL_COUNT_OF(searchers));
