@@ -149,9 +149,11 @@ typedef struct tl_regions {
     TL_VECTOR(tl_region) table;
     TL_VECTOR(uint64_t) dirty_bits; /* A bit for each entry: it has deletions. */
     tl_label unused, now, later; /* Lists: free entries, those to attend to, and those for the next epoch. */
-    size_t live, dirty;          /* How many regions there are, and how many have deletions. */
-    int64_t credit;              /* What merges and splits may still cost, unless they pay. */
-    size_t sweep;                /* The next entry for a split of all that are dirty, or 0. */
+    tl_label last_of_later;
+    tl_label held;                 /* A list of dead ones that a search has hold of. */
+    size_t live, dirty;            /* How many regions there are, and how many have deletions. */
+    int64_t credit;                /* What merges and splits may still cost, unless they pay. */
+    size_t sweep;                  /* The next entry for a split of all that are dirty, or 0. */
     void *spare[TL_SPARE_CLASSES]; /* Lists of unused arrays of members, by capacity. */
     size_t spare_bytes;
 } tl_regions;

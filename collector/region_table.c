@@ -110,6 +110,8 @@ void tl_region_list(tl_collector *c, tl_label *list, tl_label label) {
     if (region->listed)
         return;
     region->listed = true;
+    if (list == &c->regions.later && !*list)
+        c->regions.last_of_later = label;
     region->next = *list;
     *list = label;
 }
@@ -133,17 +135,43 @@ bool tl_regions_init(tl_collector *c) {
     return TL_PUSH(&c->heap->memory, c->regions.table, (tl_region){0});
 }
 
+static void move_entry(tl_collector *c, tl_label from, tl_label to) {
+    tl_region *old = tl_region_at(c, from), *moved = tl_region_at(c, to);
+    uint32_t deletions = old->deletions;
+    tl_region_set_deletions(c, old, 0);
+    *moved = *old;
+    old->members = NULL;
+    tl_region_set_deletions(c, moved, deletions);
+    for (uint32_t i = 0; i < moved->size; i++)
+        *tl_label_place(moved->members[i], tl_header_of(moved->members[i])) = to;
+}
+
+/* Only while no list has a region, and no edge is being dropped, since those hold labels too. */
+static void compact(tl_collector *c) {
+    tl_regions *regions = &c->regions;
+    size_t count = regions->live + 1;
+    for (tl_label hole = 1, last = (tl_label)regions->table.count; hole < count; hole++) {
+        if (tl_region_at(c, hole)->members)
+            continue;
+        while (!tl_region_at(c, --last)->members)
+            continue;
+        move_entry(c, last, hole);
+    }
+    regions->table.count = count;
+    regions->dirty_bits.count = tl_min(regions->dirty_bits.count, count / 64 + 1);
+    regions->unused = 0;
+    TL_SHRINK(&c->heap->memory, regions->table, 64);
+    TL_SHRINK(&c->heap->memory, regions->dirty_bits, 64);
+}
+
 void tl_regions_shrink(tl_collector *c) {
     tl_regions *regions = &c->regions;
     for (size_t class = 0; class < TL_SPARE_CLASSES; class ++)
         while (regions->spare[class])
             tl_free(&c->heap->memory, (void *)take_array(c, class * STEP));
-    if (regions->table.count && !regions->live && !regions->now && !regions->later && !regions->sweep) {
-        regions->table.count = 1;
-        regions->unused = 0;
-        TL_SHRINK(&c->heap->memory, regions->table, 64);
-        TL_DISCARD(&c->heap->memory, regions->dirty_bits);
-    }
+    bool is_sparse = regions->table.count > 2 * (regions->live + 1);
+    if (is_sparse && !regions->later && !regions->held && !c->crippled && !tl_reclaim_busy(c))
+        compact(c);
 }
 
 void tl_regions_destroy(tl_collector *c) {

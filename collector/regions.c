@@ -2,6 +2,7 @@
 #include "collector/counts.h"
 #include "collector/delay.h"
 #include "collector/dropping.h"
+#include "collector/search.h"
 
 /* A region's members mostly lie together, so the first few stand for all in fetching their blocks. */
 #define FETCHED_BLOCKS 4
@@ -39,12 +40,11 @@ void tl_region_member_freed(tl_collector *c, tl_label label) {
 
 void tl_regions_epoch_done(tl_collector *c) {
     tl_regions *regions = &c->regions;
-    for (tl_label label; (label = regions->later);) {
-        tl_region *region = tl_region_at(c, label);
-        regions->later = region->next;
-        region->next = regions->now;
-        regions->now = label;
-    }
+    if (!regions->later)
+        return;
+    tl_region_at(c, regions->last_of_later)->next = regions->now;
+    regions->now = regions->later;
+    regions->later = 0;
 }
 
 static bool has_pending_source(const tl_collector *c, const tl_region *region) {
@@ -54,14 +54,15 @@ static bool has_pending_source(const tl_collector *c, const tl_region *region) {
     return pending;
 }
 
-/* A dead region waits for a search that has hold of a member, and one epoch for decrements from inside. `any`
- * has the bits of its members' headers. */
-static bool must_wait(const tl_collector *c, tl_region *region, tl_header any) {
+/* The list on which a dead region must wait, or NULL. `any` has the bits of its members' headers. It waits
+ * one epoch for decrements from inside, and to the end of a search that has hold of a member: freeing comes
+ * before searching, so a look at many such regions in each epoch would leave the search no time. */
+static tl_label *place_to_wait(tl_collector *c, tl_region *region, tl_header any) {
     if (any & (TL_MEMBER | TL_PINNED))
-        return true;
+        return tl_search_running(c) ? &c->regions.held : &c->regions.later;
     bool waits = !region->waited && has_pending_source(c, region) && TL_RULE(REGION_WAIT);
     region->waited = true;
-    return waits;
+    return waits ? &c->regions.later : NULL;
 }
 
 /* Only a fellow member can be freed already. With no branch on that, the misses on other objects overlap. */
@@ -169,8 +170,9 @@ static size_t attend(tl_collector *c, tl_label label) {
     }
     if (region->size && region->count <= 0 && !region->spoiled) {
         tl_header any = tl_any_bits(region->members, region->size);
-        if (must_wait(c, region, any))
-            tl_region_list(c, &c->regions.later, label);
+        tl_label *list = place_to_wait(c, region, any);
+        if (list)
+            tl_region_list(c, list, label);
         else
             free_region(c, label, any);
         return work;
@@ -193,8 +195,12 @@ void tl_regions_split_all(tl_collector *c) {
     c->regions.sweep = c->regions.dirty ? c->regions.table.count - 1 : 0;
 }
 
+static bool is_let_go(const tl_collector *c) {
+    return c->regions.held && !tl_search_running(c);
+}
+
 bool tl_regions_busy(const tl_collector *c) {
-    return c->regions.now || c->regions.sweep;
+    return c->regions.now || c->regions.sweep || is_let_go(c);
 }
 
 /* Places in the list `now`, ahead of the region whose turn it is. They only guide prefetching, so it does no
@@ -244,6 +250,10 @@ size_t tl_regions_step(tl_collector *c) {
     size_t work = 1;
     scouts ahead = {0};
     while (work < TL_SLICE && tl_regions_busy(c) && !c->reclaim.stack.count && !c->reclaim.overflowed) {
+        if (!c->regions.now && is_let_go(c)) {
+            c->regions.now = c->regions.held;
+            c->regions.held = 0;
+        }
         work += c->regions.now ? attend_first(c, &ahead) : split_next_dirty(c);
         if (!c->regions.now) /* The next of a chain of regions may be waiting for these edges. */
             tl_reclaim_flush(c);

@@ -88,7 +88,7 @@ void tl_region_set_deletions(tl_collector *c, tl_region *region, uint32_t deleti
  * and returns 0 if it finds none. */
 tl_label tl_regions_next_dirty(tl_collector *c);
 
-/* Puts the region on one of the lists `now` and `later`, unless it is on one. */
+/* Puts the region on one of the lists `now`, `later` and `held`, unless it is on one. */
 void tl_region_list(tl_collector *c, tl_label *list, tl_label label);
 
 /* An object's block, its label and its region are a chain of misses. This overlaps those of small objects. */

@@ -372,6 +372,55 @@ START_TEST(a_sweep_splits_each_region_with_deletions_and_passes_over_the_rest) {
 }
 END_TEST
 
+/* The rings are suspects, and so members of a trial, when their last references go. */
+START_TEST(dead_regions_that_a_search_holds_cost_nothing_until_it_ends) {
+    stage_open((tally_config){.marking = TALLY_OFF});
+    tally_slot *first = table_of_rings(), *second = stage.a.roots[1] = stage_array(MANY_RINGS);
+    tally_copy(stage.a.m, second, second, first, MANY_RINGS);
+    tally_fill(stage.a.m, first, first, NULL, MANY_RINGS);
+    stage_settle();
+    search_begin();
+    search_advance();
+    tally_fill(stage.a.m, second, second, NULL, MANY_RINGS);
+    stage_settle();
+    ck_assert_uint_eq(stage.c->regions.live, MANY_RINGS);
+    epoch_ask();
+    epoch_apply();
+    ck_assert_uint_eq(reclaim_in_steps(), 0);
+    search_finish();
+    stage_settle();
+    ck_assert_uint_eq(stage.c->regions.live, 0);
+    ck_assert_uint_eq(stage_stat("live_objects"), 3);
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_few_survivors_do_not_keep_the_whole_table) {
+    enum { EVERY = 100, KEPT = MANY_RINGS / EVERY };
+    stage_open((tally_config){REGIONS_ALONE});
+    void *kept[KEPT];
+    for (size_t i = 0; i < MANY_RINGS; i++) {
+        node *ring = stage_ring(4);
+        tally_publish(stage.a.m, ring);
+        if (i % EVERY == EVERY - 1)
+            tally_retain(stage.a.m, kept[i / EVERY] = ring);
+    }
+    node *last = kept[KEPT - 1];
+    set(&stage.a, last, 1, last);
+    set(&stage.a, last, 1, NULL); /* Its region has a deletion to take along. */
+    stage_settle();
+    ck_assert_uint_gt(stage.c->regions.table.count, MANY_RINGS / 2);
+    tl_trim_all(stage.c);
+    ck_assert_uint_le(stage.c->regions.table.capacity, 128);
+    ck_assert_uint_eq(stage.c->regions.dirty, 1);
+    ck_assert_uint_eq(stage_collect(), 4 * (uint64_t)KEPT);
+    for (size_t i = 0; i < KEPT; i++)
+        tally_release(stage.a.m, kept[i]);
+    ck_assert_uint_eq(stage_collect(), 0);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("regions");
     TCase *tests = tcase_create("regions");
@@ -393,6 +442,8 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_region_that_cannot_be_split_lets_its_dead_members_go);
     tcase_add_test(tests, dead_regions_share_a_step_though_each_frees_something_outside);
     tcase_add_test(tests, a_sweep_splits_each_region_with_deletions_and_passes_over_the_rest);
+    tcase_add_test(tests, dead_regions_that_a_search_holds_cost_nothing_until_it_ends);
+    tcase_add_test(tests, a_few_survivors_do_not_keep_the_whole_table);
     suite_add_tcase(suite, tests);
     return suite;
 }
