@@ -17,6 +17,7 @@
 #include "runtime/scan.h"
 #include "runtime/testing.h"
 #include "threads/handshake.h"
+#include "threads/own_stack.h"
 
 /* The work of one slice, in slots and objects. */
 #define TL_SLICE TL_SLICE_OR(4096)
@@ -356,7 +357,8 @@ typedef struct tl_collector {
     pthread_mutex_t world_lock; /* Held while the mutators are. */
     uint64_t audited;           /* The last collection that an audit followed. */
     pthread_t thread;
-    uint32_t starting; /* A futex: the thread is being made, and has not yet come to its loop. */
+    uint32_t starting;  /* A futex: the thread is being made, and has not yet come to its loop. */
+    tl_own_stack stack; /* Only in the child of a fork. */
     bool has_thread, stopping, knows_machine, forked_cleanly;
     tl_link process_link; /* In the list of heaps that fork must look after. */
 } tl_collector;

@@ -55,6 +55,7 @@ static void destroy_collector(tl_collector *c) {
     tl_fork_postpone();
     tl_topology_destroy(c->heap, c->heap->pace->topology);
     tl_fork_allow();
+    tl_own_stack_unmap(&c->stack);
     tl_notes_destroy(c);
     tl_regions_destroy(c);
     tl_delayed_destroy(c);

@@ -204,6 +204,13 @@ static void *run(void *context) {
     return NULL;
 }
 
+static int create_thread(tl_collector *c) {
+    if (TL_FAULT("thread"))
+        return EAGAIN;
+    return c->heap->registry->inherited ? tl_own_stack_start(&c->stack, &c->thread, run, c)
+                                        : pthread_create(&c->thread, NULL, run, c);
+}
+
 bool tl_service_start(tl_collector *c, tally_error *error) {
     TL_KEEP_ERRNO();
     /* The thread inherits a mask that blocks signals, so it never takes one that was meant for the host. A
@@ -215,7 +222,7 @@ bool tl_service_start(tl_collector *c, tally_error *error) {
         sigdelset(&all, faults[i]);
     pthread_sigmask(SIG_SETMASK, &all, &before);
     TL_WRITE(c->starting, 1);
-    int failure = TL_FAULT("thread") ? EAGAIN : pthread_create(&c->thread, NULL, run, c);
+    int failure = create_thread(c);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     if (failure)
         end_starting(c);

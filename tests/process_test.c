@@ -91,6 +91,47 @@ static bool queue_a_finalizer(void) {
     return vm_drop() == 1 && has_finalizers();
 }
 
+enum { MARKS = 512, MARK = 0x5A };
+
+static unsigned char *marks;
+
+static void *keep_marks_on_the_stack(void *unused) {
+    unsigned char local[MARKS];
+    shared_set(marks, (unsigned char *)memset(local, MARK, sizeof local));
+    await(NULL, shared_get(stop));
+    return unused;
+}
+
+static bool collect_and_find_the_marks(void) {
+    make_garbage(vm.m, 100);
+    bool whole = vm_live() == 0 && collector_thread();
+    vm_close();
+    for (size_t i = 0; i < MARKS; i++)
+        whole = whole && marks[i] == MARK;
+    return whole;
+}
+
+static bool fork_again(void) {
+    require(vm_live() == 0);
+    in_child(collect_and_find_the_marks);
+    return collect_and_find_the_marks();
+}
+
+/* A VM may keep its globals in a local of the thread that made it. Either thread may be the older. */
+START_TEST(the_collector_of_a_child_takes_no_other_stack) {
+    pthread_t thread;
+    if (_i)
+        vm_open((tally_config){0});
+    ck_assert_int_eq(pthread_create(&thread, NULL, keep_marks_on_the_stack, NULL), 0);
+    await(NULL, shared_get(marks));
+    if (!_i)
+        vm_open((tally_config){0});
+    in_child(fork_again);
+    shared_set(stop, true);
+    ck_assert_int_eq(pthread_join(thread, NULL), 0);
+}
+END_TEST
+
 START_TEST(a_child_does_not_wake_the_finalizer_thread_of_its_parent) {
     vm_open(vm_mode(0));
     static size_t ran;
@@ -413,6 +454,7 @@ Suite *test_suite(void) {
     Suite *suite = suite_create("process");
     TCase *tests = vm_case(suite, "fork", "fork");
     tcase_add_loop_test(tests, a_child_can_allocate_and_collect, 0, VM_MODES);
+    tcase_add_loop_test(tests, the_collector_of_a_child_takes_no_other_stack, 0, 2);
     tcase_add_test(tests, a_child_does_not_wake_the_finalizer_thread_of_its_parent);
     tcase_add_test(tests, a_child_gets_the_unused_handles_of_other_threads);
     tcase_add_test(tests, a_fork_waits_for_the_collector_thread_to_start);
