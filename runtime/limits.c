@@ -4,13 +4,10 @@
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <sys/resource.h>
 #include <unistd.h>
 
 #define PATH_BYTES 4096
 #define MOST_CPUS 8192
-
-_Static_assert(RLIM_INFINITY == UINT64_MAX, "no limit is the greatest one");
 
 /* One cgroup tree that may limit the process. */
 typedef struct hierarchy {
@@ -198,11 +195,4 @@ tl_limits tl_limits_read(const char *root) {
     tl_limits limits = {.memory = physical, .cpus = allowed_cpus()};
     apply_cgroups(root, &limits);
     return limits;
-}
-
-uint64_t tl_limits_address_space(void) {
-    struct rlimit space, data;
-    if (getrlimit(RLIMIT_AS, &space) || getrlimit(RLIMIT_DATA, &data))
-        return UINT64_MAX;
-    return tl_min(space.rlim_cur, data.rlim_cur);
 }

@@ -15,7 +15,4 @@ typedef struct tl_limits {
 /* Reads /proc and /sys under `root`, which is "" outside tests. What cannot be read sets no limit. */
 tl_limits tl_limits_read(const char *root);
 
-/* The lesser of `ulimit -v` and `ulimit -d` in bytes, or UINT64_MAX. It takes no lock. */
-uint64_t tl_limits_address_space(void);
-
 #endif

@@ -1,7 +1,6 @@
 #include "runtime/mappings.h"
 
 #include "runtime/guest.h"
-#include "runtime/limits.h"
 
 #include <stdlib.h>
 #include <sys/mman.h>
@@ -16,28 +15,21 @@
 /* So many holes of this size take over 100 GiB. jemalloc's metadata comes in no smaller pieces. */
 #define ALWAYS_GOES (2 * TL_MIB)
 
-/* Under a limit on address space, pools go back until they have come to so many times that limit. Their ends
- * are under 1% of each. */
-#define TURNOVERS 4
-
 /* The pages with ONE_LEFT, in all heaps. Each run of pieces ends in one, so they bound the kernel's mappings.
  */
 static size_t edges;
 
-/* All are clear for a page that is not the arena's. */
+/* Both are clear for a page that is not the arena's. */
 typedef enum page_flag {
-    STARTS,   /* It is the first of its mapping. */
-    ONE_LEFT, /* Pieces met after it and one of the two has gone, or it is the last of its mapping. */
-    POOLED    /* It is in a piece of a pool. */
+    STARTS,  /* It is the first of its mapping. */
+    ONE_LEFT /* Pieces met after it and one of the two has gone, or it is the last of its mapping. */
 } page_flag;
-
-#define PAGES_IN_WORD 16
 
 /* For one aligned range of addresses. Most of it is never touched. */
 typedef struct tl_page_flags {
     struct tl_page_flags *next;
     uintptr_t range;
-    uint64_t words[RANGE_BYTES / LEAST_PAGE / PAGES_IN_WORD];
+    uint64_t words[RANGE_BYTES / LEAST_PAGE * 2 / 64];
 } tl_page_flags;
 
 static size_t page_bytes(void) {
@@ -83,11 +75,11 @@ static bool cover(tl_mappings *mappings, uintptr_t range) {
 static uint64_t *word_of(const tl_mappings *mappings, const char *page) {
     tl_page_flags *flags =
         find(TL_ACQUIRE(mappings->flags), (uintptr_t)page / RANGE_BYTES); /* As in cover. */
-    return &flags->words[(uintptr_t)page % RANGE_BYTES / LEAST_PAGE / PAGES_IN_WORD];
+    return &flags->words[(uintptr_t)page % RANGE_BYTES / LEAST_PAGE / 32];
 }
 
 static uint64_t bit_of(const char *page, page_flag flag) {
-    return UINT64_C(1) << ((uintptr_t)page / LEAST_PAGE % PAGES_IN_WORD * (64 / PAGES_IN_WORD) + flag);
+    return UINT64_C(1) << ((uintptr_t)page / LEAST_PAGE % 32 * 2 + flag);
 }
 
 static bool has(const tl_mappings *mappings, const char *page, page_flag flag) {
@@ -119,23 +111,6 @@ void *tl_mappings_add(tl_mappings *mappings, size_t bytes, size_t alignment) {
     return start;
 }
 
-static void flip_pooled(tl_mappings *mappings, const char *piece, size_t bytes) {
-    for (size_t offset = 0, page = page_bytes(); offset < bytes; offset += page)
-        flip(mappings, piece + offset, POOLED);
-}
-
-void tl_mappings_mark_pool(tl_mappings *mappings, const void *mapping, size_t bytes) {
-    flip_pooled(mappings, mapping, bytes);
-    TL_ADD(mappings->pooled_bytes, bytes);
-}
-
-bool tl_piece_is_kept_for_reuse(const tl_mappings *mappings, const void *piece) {
-    if (!has(mappings, piece, POOLED))
-        return false;
-    uint64_t limit = tl_limits_address_space();
-    return limit == UINT64_MAX || TL_READ(mappings->pooled_bytes) / TURNOVERS > limit;
-}
-
 bool tl_piece_starts_mapping(const tl_mappings *mappings, const void *piece) {
     return has(mappings, piece, STARTS);
 }
@@ -155,8 +130,7 @@ static void leave(tl_mappings *mappings, char *page) {
 
 /* No other thread can be changing these. They are cleared first, since a page that is unmapped may be in a
  * new mapping at once. */
-static void flip_own(tl_mappings *mappings, const char *starting, const char *ending, tl_piece pooled) {
-    flip_pooled(mappings, pooled.start, pooled.bytes);
+static void flip_own(tl_mappings *mappings, const char *starting, const char *ending) {
     if (starting)
         flip(mappings, starting, STARTS);
     if (ending)
@@ -169,10 +143,9 @@ bool tl_mappings_remove(tl_mappings *mappings, void *piece, size_t bytes) {
     const char *starting = has(mappings, first, STARTS) ? first : NULL;
     const char *ending = has(mappings, last, ONE_LEFT) ? last : NULL;
     size_t own_bytes = ending ? bytes : bytes - page;
-    tl_piece pooled = {piece, has(mappings, first, POOLED) ? bytes : 0};
-    flip_own(mappings, starting, ending, pooled);
+    flip_own(mappings, starting, ending);
     if (own_bytes && munmap(first, own_bytes)) {
-        flip_own(mappings, starting, ending, pooled);
+        flip_own(mappings, starting, ending);
         return false;
     }
     if (!ending) {

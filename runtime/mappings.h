@@ -17,7 +17,6 @@ typedef struct tl_piece {
 /* All zero is a record of none. */
 typedef struct tl_mappings {
     struct tl_page_flags *flags;
-    uint64_t pooled_bytes; /* Of all pools so far. */
     tl_piece *abandoned;
     size_t count, capacity;
 } tl_mappings;
@@ -27,12 +26,6 @@ void *tl_map_pages(size_t bytes, size_t alignment);
 
 /* The same, as a mapping that may go back in pieces. */
 void *tl_mappings_add(tl_mappings *mappings, size_t bytes, size_t alignment);
-
-/* A pool is a new mapping that small allocations will share. jemalloc never gives back the end that it has
- * not used, so a pool that went back would leave a mapping behind, and a hole too small for the next pool.
- * Its pieces therefore keep their addresses, unless the process has a limit on those. */
-void tl_mappings_mark_pool(tl_mappings *mappings, const void *mapping, size_t bytes);
-bool tl_piece_is_kept_for_reuse(const tl_mappings *mappings, const void *piece);
 
 /* A piece lies within one mapping. Returns false if the kernel refuses, which leaves it as it was. */
 bool tl_mappings_remove(tl_mappings *mappings, void *piece, size_t bytes);

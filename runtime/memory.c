@@ -34,21 +34,22 @@ static uint32_t introduction_lock;
  * heap gives back its address space too. A hook returns false for success. */
 #define UNUSED __attribute__((unused))
 
-/* jemalloc maps more than it needs, and never unmaps the part that it does not use. Beside a big allocation
- * that part fits no other, so each would leak address space and a mapping. Refused that, jemalloc asks for
- * just what it needs. So the first request for such an allocation is refused. */
-static _Thread_local enum {
-    WANTS_POOL,
-    REFUSES_POOL,
-    WANTS_EXACT
-} request __attribute__((tls_model("initial-exec")));
+/* jemalloc asks for a pool, which is more than it needs, and never unmaps the end that it does not use.
+ * Beside a big allocation that end fits no other, so each would leak address space and a mapping. Refused
+ * that, jemalloc asks for just what it needs. So the first request for such an allocation is refused. */
+typedef enum answer { GRANT_POOL, REFUSE_POOL, GRANT_EXACT, REFUSE_ALL } answer;
+static _Thread_local answer next_answer __attribute__((tls_model("initial-exec")));
 #define EXACT_ABOVE (128 * TL_KIB)
+
+/* The ends of other pools are gathered once this much has been mapped. */
+#define POOLED_BETWEEN_GATHERINGS (256 * TL_MIB)
 
 /* Each arena has a copy of the hooks, by which they find its mappings. */
 typedef struct tl_arena_hooks {
     extent_hooks_t hooks;
     tl_mappings mappings;
-    size_t total; /* The bytes that are mapped, and not decommitted. */
+    size_t total;  /* The bytes that are mapped, and not decommitted. */
+    size_t pooled; /* The bytes of new pools since their ends were last gathered. */
 } tl_arena_hooks;
 
 static tl_mappings *mappings_of(extent_hooks_t *hooks) {
@@ -59,20 +60,23 @@ static size_t *total_of(extent_hooks_t *hooks) {
     return &((tl_arena_hooks *)hooks)->total;
 }
 
+static size_t *pooled_of(extent_hooks_t *hooks) {
+    return &((tl_arena_hooks *)hooks)->pooled;
+}
+
 static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size_t alignment, bool *zero,
                         bool *commit, UNUSED unsigned arena) {
     /* Requests for its own metadata are aligned to a huge page. */
-    bool may_be_pool = alignment < TL_HUGE_PAGE;
-    if (may_be_pool && request == REFUSES_POOL) {
-        request = WANTS_EXACT;
+    answer given = alignment < TL_HUGE_PAGE ? next_answer : GRANT_EXACT;
+    if (given == REFUSE_POOL)
+        next_answer = GRANT_EXACT;
+    if (given == REFUSE_POOL || given == REFUSE_ALL)
         return NULL;
-    }
     void *extent = address ? NULL : tl_mappings_add(mappings_of(hooks), bytes, alignment);
     if (!extent)
         return NULL;
-    if (may_be_pool && request == WANTS_POOL)
-        tl_mappings_mark_pool(mappings_of(hooks), extent, bytes);
     *zero = *commit = true;
+    TL_ADD(*pooled_of(hooks), given == GRANT_POOL ? bytes : 0);
     TL_ADD(*total_of(hooks), bytes);
     return extent;
 }
@@ -81,8 +85,7 @@ static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size
 static bool unmap_extent(extent_hooks_t *hooks, void *address, size_t bytes, bool committed,
                          UNUSED unsigned arena) {
     tl_mappings *mappings = mappings_of(hooks);
-    if (tl_piece_is_kept_for_reuse(mappings, address) || tl_piece_should_stay(mappings, address, bytes) ||
-        !tl_mappings_remove(mappings, address, bytes))
+    if (tl_piece_should_stay(mappings, address, bytes) || !tl_mappings_remove(mappings, address, bytes))
         return true;
     TL_SUB(*total_of(hooks), committed ? bytes : 0);
     return false;
@@ -191,12 +194,12 @@ static void *arena_alloc(const tl_memory *memory, size_t bytes, size_t alignment
     if (!introduce_thread())
         return NULL;
     int flags = memory->flags | MALLOCX_ALIGN(alignment) | (zero ? MALLOCX_ZERO : 0);
-    request = bytes > EXACT_ABOVE ? REFUSES_POOL : WANTS_POOL;
+    next_answer = bytes > EXACT_ABOVE ? REFUSE_POOL : GRANT_POOL;
     void *pointer = mallocx(bytes, flags);
     /* With opt.retain off, the request that was refused was exact, and the only one. */
-    if (!pointer && request == WANTS_EXACT)
+    if (!pointer && next_answer == GRANT_EXACT)
         pointer = mallocx(bytes, flags);
-    request = WANTS_POOL;
+    next_answer = GRANT_POOL;
     return pointer;
 }
 
@@ -218,6 +221,52 @@ static void *arena_resize(const tl_memory *memory, void *old, size_t bytes) {
     dallocx(old, memory->flags);
     return moved;
 }
+
+/* A list of allocations that is kept in a few of them, so that the pages of the rest stay untouched. */
+typedef struct hoard {
+    struct hoard *older;
+    size_t count;
+    void *items[4 * TL_KIB / sizeof(void *) - 2];
+} hoard;
+
+static hoard *add_to_hoard(hoard *newest, void *pointer) {
+    if (newest && newest->count < TL_COUNT_OF(newest->items)) {
+        newest->items[newest->count++] = pointer;
+        return newest;
+    }
+    hoard *fresh = pointer;
+    fresh->older = newest;
+    fresh->count = 0;
+    return fresh;
+}
+
+static void free_hoard(const tl_memory *memory, hoard *newest) {
+    for (hoard *older; newest; newest = older) {
+        older = newest->older;
+        for (size_t i = 0; i < newest->count; i++)
+            dallocx(newest->items[i], memory->flags);
+        dallocx(newest, memory->flags);
+    }
+}
+
+/* The end of a pool outlasts the rest, as a mapping of its own beside a hole that is too small for the next
+ * pool. jemalloc unmaps only what has been used. So this allocates all that fits with no new mapping, and
+ * frees it for the next purge. It stops early if another thread begins a pool. */
+static void gather_ends(const tl_memory *memory) {
+    hoard *all = NULL;
+    TL_WRITE(memory->hooks->pooled, 0);
+    next_answer = REFUSE_ALL;
+    for (size_t bytes = TL_MIB; bytes >= sizeof(hoard) && !TL_READ(memory->hooks->pooled);) {
+        void *pointer = mallocx(bytes, memory->flags);
+        if (pointer)
+            all = add_to_hoard(all, pointer);
+        else
+            bytes /= 4;
+    }
+    next_answer = GRANT_POOL;
+    free_hoard(memory, all);
+}
+#define has_ends_to_gather(memory) (TL_READ((memory)->hooks->pooled) >= POOLED_BETWEEN_GATHERINGS)
 #define arena_mapped(memory) TL_READ((memory)->hooks->total)
 #define arena_free(memory, pointer) dallocx(pointer, (memory)->flags)
 #else
@@ -225,6 +274,8 @@ static void *arena_resize(const tl_memory *memory, void *old, size_t bytes) {
 #define create_arena(memory) true
 #define free_hooks(hooks) ((void)0)
 #define command_arena(memory, command, value, bytes) false
+#define gather_ends(memory) ((void)0)
+#define has_ends_to_gather(memory) false
 #define arena_mapped(memory) 0
 #define arena_alloc(memory, bytes, alignment, zero) NULL
 #define arena_resize(memory, old, bytes) NULL
@@ -344,16 +395,24 @@ size_t tl_memory_mapped(const tl_memory *memory) {
     return has_arena(memory) ? arena_mapped(memory) : 0;
 }
 
+static void purge_arena(const tl_memory *memory) {
+    if (has_ends_to_gather(memory) && introduce_thread())
+        gather_ends(memory);
+    (void)command_arena(memory, "purge", NULL, 0);
+}
+
 void tl_memory_decay(tl_memory *memory) {
     TL_KEEP_ERRNO();
-    if (has_arena(memory))
+    if (has_arena(memory) && has_ends_to_gather(memory))
+        purge_arena(memory);
+    else if (has_arena(memory))
         (void)command_arena(memory, "decay", NULL, 0);
 }
 
 void tl_memory_purge(tl_memory *memory) {
     TL_KEEP_ERRNO();
     if (has_arena(memory))
-        (void)command_arena(memory, "purge", NULL, 0);
+        purge_arena(memory);
 #ifdef __GLIBC__
     else
         malloc_trim(0);

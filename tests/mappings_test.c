@@ -8,7 +8,6 @@
 #include <stdio.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
-#include <sys/resource.h>
 #include <unistd.h>
 
 enum { PAGES = 64 };
@@ -205,37 +204,25 @@ START_TEST(many_holes_leave_the_process_mappings_to_spare) {
 }
 END_TEST
 
-enum { BURST = 1000, BURST_BYTES = 100000 };
-
-/* Returns how many bytes of address space it leaves the process with. */
-static size_t burst(tl_memory *memory) {
+/* These leave an end of some pages in each pool. */
+START_TEST(bursts_of_small_allocations_leave_only_a_few_ends_behind) {
+    enum { BURST = 1000, BYTES = 100000 };
     static void *all[BURST];
-    for (size_t i = 0; i < BURST; i++)
-        require(all[i] = tl_malloc(memory, BURST_BYTES));
-    for (size_t i = 0; i < BURST; i++)
-        tl_free(memory, all[i]);
-    tl_memory_purge(memory);
-    return process_status("VmSize") * KIB;
-}
-
-/* Under a limit the first bursts give their addresses back, and leave the ends of their pools. */
-START_TEST(bursts_of_small_allocations_soon_leave_nothing_more_behind) {
     tl_memory memory;
     ck_assert(tl_memory_init(&memory, NULL));
-    size_t start = process_status("VmSize") * KIB, limit = start + 256 * MIB;
-    if (_i) {
-        ck_assert_int_eq(setrlimit(RLIMIT_AS, &(struct rlimit){limit, limit}), 0);
-        ck_assert_uint_lt(burst(&memory), start + 32 * MIB);
-        for (size_t passed = 0; passed < 5 * limit; passed += (size_t)BURST * BURST_BYTES)
-            burst(&memory);
+    size_t mapped = process_status("VmSize"), count = kernel_mappings();
+    for (int round = 0; round < 50; round++) {
+        for (size_t i = 0; i < BURST; i++)
+            require(all[i] = tl_malloc(&memory, BYTES));
+        if (_i) /* A busy heap comes upon the ends while it has its pools in use. */
+            tl_memory_decay(&memory);
+        for (size_t i = 0; i < BURST; i++)
+            tl_free(&memory, all[i]);
+        tl_memory_purge(&memory);
+        ck_assert_uint_lt(kernel_mappings(), count + 64);
+        ck_assert_uint_lt(process_status("VmSize"), mapped + 32 * KIB);
     }
-    size_t mapped = burst(&memory), count = kernel_mappings();
-    for (int i = 0; i < 20; i++)
-        ck_assert_uint_le(burst(&memory), mapped + 4 * MIB);
-    ck_assert_uint_lt(kernel_mappings(), count + 10);
-    ck_assert_uint_lt(tl_memory_mapped(&memory), 32 * MIB);
     tl_memory_destroy(&memory);
-    ck_assert_uint_lt(process_status("VmSize") * KIB, start + 4 * MIB);
 }
 END_TEST
 
@@ -275,7 +262,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, two_heaps_may_take_turns_at_the_same_addresses, 0, 3);
     if (TALLY_JEMALLOC) {
         tcase_add_loop_test(tests, many_holes_leave_the_process_mappings_to_spare, 0, 2);
-        tcase_add_loop_test(tests, bursts_of_small_allocations_soon_leave_nothing_more_behind, 0, 2);
+        tcase_add_loop_test(tests, bursts_of_small_allocations_leave_only_a_few_ends_behind, 0, 2);
     }
     tcase_add_test(tests, and_so_does_an_end_that_leaves_pieces_in_any_order);
     return suite;

@@ -2,12 +2,12 @@
 
 #include "runtime/guest.h"
 #include "runtime/heap.h"
-#include "runtime/limits.h"
 
 #include <hwloc.h>
 #include <sched.h>
 #include <stdio.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #define LEAST_NURSERY (256 * TL_KIB)
@@ -88,7 +88,9 @@ static bool can_map_plenty(void) {
 }
 
 bool tl_topology_has_memory(void) {
-    return tl_limits_address_space() == UINT64_MAX && can_map_plenty();
+    struct rlimit space, data;
+    return !getrlimit(RLIMIT_AS, &space) && !getrlimit(RLIMIT_DATA, &data) &&
+           space.rlim_cur == RLIM_INFINITY && data.rlim_cur == RLIM_INFINITY && can_map_plenty();
 }
 
 tl_topology *tl_topology_load(tally_heap *heap) {
