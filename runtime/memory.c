@@ -40,6 +40,7 @@ static uint32_t introduction_lock;
 typedef enum answer { GRANT_POOL, REFUSE_POOL, GRANT_EXACT, REFUSE_ALL } answer;
 static _Thread_local answer next_answer __attribute__((tls_model("initial-exec")));
 #define EXACT_ABOVE (128 * TL_KIB)
+#define POOL_BYTES (16 * TL_MIB)
 
 /* The ends of other pools are gathered once this much has been mapped. */
 #define POOLED_BETWEEN_GATHERINGS (256 * TL_MIB)
@@ -50,6 +51,7 @@ typedef struct tl_arena_hooks {
     tl_mappings mappings;
     size_t total;  /* The bytes that are mapped, and not decommitted. */
     size_t pooled; /* The bytes of new pools since their ends were last gathered. */
+    uintptr_t newest_pool;
 } tl_arena_hooks;
 
 static tl_mappings *mappings_of(extent_hooks_t *hooks) {
@@ -60,8 +62,10 @@ static size_t *total_of(extent_hooks_t *hooks) {
     return &((tl_arena_hooks *)hooks)->total;
 }
 
-static size_t *pooled_of(extent_hooks_t *hooks) {
-    return &((tl_arena_hooks *)hooks)->pooled;
+static void note_pool(extent_hooks_t *hooks, const void *pool, size_t bytes) {
+    tl_arena_hooks *own = (tl_arena_hooks *)hooks;
+    TL_ADD(own->pooled, bytes);
+    TL_WRITE(own->newest_pool, (uintptr_t)pool);
 }
 
 static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size_t alignment, bool *zero,
@@ -76,7 +80,8 @@ static void *map_extent(extent_hooks_t *hooks, void *address, size_t bytes, size
     if (!extent)
         return NULL;
     *zero = *commit = true;
-    TL_ADD(*pooled_of(hooks), given == GRANT_POOL ? bytes : 0);
+    if (given == GRANT_POOL)
+        note_pool(hooks, extent, bytes);
     TL_ADD(*total_of(hooks), bytes);
     return extent;
 }
@@ -174,7 +179,7 @@ static void free_hooks(tl_arena_hooks *hooks) {
 }
 
 static bool create_arena(tl_memory *memory) {
-    size_t size = sizeof memory->arena, most_at_once = 4 * TL_CHUNK_BYTES;
+    size_t size = sizeof memory->arena, most_at_once = POOL_BYTES;
     tl_arena_hooks *hooks = introduce_thread() ? malloc(sizeof *hooks) : NULL;
     if (!hooks)
         return false;
@@ -250,17 +255,18 @@ static void free_hoard(const tl_memory *memory, hoard *newest) {
 }
 
 /* The end of a pool outlasts the rest, as a mapping of its own beside a hole that is too small for the next
- * pool. jemalloc unmaps only what has been used. So this allocates all that fits with no new mapping, and
- * frees it for the next purge. It stops early if another thread begins a pool. */
+ * pool. jemalloc unmaps only what has been used. So this allocates the ends, and frees them for the next
+ * purge. jemalloc gives the oldest that fits, and so comes last to the newest pool, which other threads may
+ * be using. */
 static void gather_ends(const tl_memory *memory) {
     hoard *all = NULL;
     TL_WRITE(memory->hooks->pooled, 0);
     next_answer = REFUSE_ALL;
-    for (size_t bytes = TL_MIB; bytes >= sizeof(hoard) && !TL_READ(memory->hooks->pooled);) {
+    for (size_t bytes = TL_MIB; bytes >= sizeof(hoard);) {
         void *pointer = mallocx(bytes, memory->flags);
         if (pointer)
             all = add_to_hoard(all, pointer);
-        else
+        if (!pointer || (uintptr_t)pointer - TL_READ(memory->hooks->newest_pool) < POOL_BYTES)
             bytes /= 4;
     }
     next_answer = GRANT_POOL;
@@ -396,9 +402,10 @@ size_t tl_memory_mapped(const tl_memory *memory) {
 }
 
 static void purge_arena(const tl_memory *memory) {
-    if (has_ends_to_gather(memory) && introduce_thread())
+    if (command_arena(memory, "purge", NULL, 0) && has_ends_to_gather(memory)) {
         gather_ends(memory);
-    (void)command_arena(memory, "purge", NULL, 0);
+        (void)command_arena(memory, "purge", NULL, 0);
+    }
 }
 
 void tl_memory_decay(tl_memory *memory) {
