@@ -12,6 +12,7 @@ typedef TL_VECTOR(tl_object *) tl_objects;
 typedef struct tl_report {
     tl_objects standing, fresh;
     uint64_t digest, fresh_digest; /* Tell whether anything changed. */
+    size_t read;                   /* How many roots were read for it, whatever they held. */
 } tl_report;
 
 /* The blocks of one size class that a thread owns, in the order in which it allocates from them. */

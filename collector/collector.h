@@ -92,7 +92,8 @@ typedef struct tl_epochs {
     tl_link *retired; /* In the threads that have answered: the last whose old roots are gone, or the head. */
     size_t cursor;    /* In the due decrements. */
     size_t roots;     /* In the reports of the last epoch. */
-    size_t threads;   /* That made those reports. */
+    size_t uncounted_roots; /* Read for those reports, but with nothing to count. */
+    size_t threads;         /* That made those reports. */
     tl_delayed delayed[TL_EPOCHS_IN_FLIGHT];
     const uint64_t *pending_sources; /* Those of the last epoch, or NULL if it had none. */
     uint64_t since_interposed;       /* Epochs with kept sources since the last interposition. */
@@ -243,8 +244,10 @@ typedef struct tl_marking {
     tl_walk walk;
     size_t visits, bytes, dead;
     tl_living living;
+    unsigned passes;   /* Times that it has run out of grey objects. */
     unsigned verdicts; /* That it has tried for, on weak references. */
-    bool left_some;    /* It spared their targets, which a trial of any size is to decide. */
+    bool leaving;      /* It is walking the notes, to spare their targets. */
+    bool left_some;    /* It spared some, which a trial of any size is to decide. */
 } tl_marking;
 
 /* What a trial and a marking have in common. Only one of them runs at a time. */

@@ -5,7 +5,8 @@
  *   2. Trace from the roots and the holds. A grey object is black and pinned.
  *   3. Validate, and go back to 2 if that shaded anything. See NO WHITE REACHABLE.
  *   4. Clear weak references to white objects, and trace from those that have finalizers. A weak read
- *      sends it back to 2. If that keeps happening, it leaves the weak references' targets to a trial.
+ *      sends it back to 2. If that keeps happening, here or at 3, it leaves the weak references' targets to a
+ *      trial.
  *   5. Sweep: break each white object, and let the counts free it.
  *
  * Tracing also anchors each object to the edge by which it was reached, which empties the deletion queue. */
@@ -17,6 +18,9 @@
 
 /* On weak references. Each that fails costs an epoch. */
 #define MOST_VERDICTS 3
+
+/* Of tracing. Weak reads can find a white object in every epoch, and then no verdict is ever tried. */
+#define MOST_PASSES 8
 
 typedef struct edge {
     tl_object *object;
@@ -186,14 +190,18 @@ static size_t trace(tl_collector *c) {
     return work;
 }
 
-bool tl_marking_has_grey(const tl_collector *c) {
-    return c->marking.stack.count || c->marking.cursor.object || c->marking.overflowed;
+static bool has_grey(const tl_marking *marking) {
+    return marking->stack.count || marking->cursor.object || marking->overflowed;
+}
+
+bool tl_marking_has_work(const tl_collector *c) {
+    return has_grey(&c->marking) || c->marking.leaving;
 }
 
 void tl_marking_begin(tl_collector *c) {
     c->search = (tl_search){.began = tl_now()};
     c->marking.phase = TL_MARKING_ASKED;
-    c->marking.visits = c->marking.bytes = c->marking.dead = c->marking.verdicts = 0;
+    c->marking.visits = c->marking.bytes = c->marking.dead = c->marking.verdicts = c->marking.passes = 0;
     tl_notes_rewind(c);
     tl_pacing_search_begins(c);
 }
@@ -241,6 +249,32 @@ static bool is_in_doubt(const tl_collector *c, const tl_note *note) {
 /* A trial frees nothing whose count is too high. */
 static bool can_leave_to_trial(const tl_collector *c) {
     return c->heap->options.trials && !c->collection.tried_rest && !c->lossy;
+}
+
+static void leave_target(tl_collector *c, tl_note *note, void *context) {
+    (void)context;
+    if (note->kind != TL_NOTE_WEAK || !is_in_doubt(c, note))
+        return;
+    c->marking.left_some = true;
+    tl_marking_shade(c, note->object, TL_ANCHOR_LOST);
+    tl_pacing_search_overturned(c);
+}
+
+static void set_leaving(tl_collector *c, bool leaving) {
+    c->marking.leaving = leaving;
+    tl_notes_rewind(c);
+}
+
+static size_t leave_targets(tl_collector *c) {
+    size_t work = 1 + tl_notes_walk(c, leave_target, NULL);
+    if (tl_notes_walked(c))
+        set_leaving(c, false);
+    return work;
+}
+
+static void end_pass(tl_collector *c) {
+    if (++c->marking.passes == MOST_PASSES && c->notes.of_kind[TL_NOTE_WEAK] && can_leave_to_trial(c))
+        set_leaving(c, true);
 }
 
 static void condemn(tl_collector *c, tl_note *note, void *context) {
@@ -314,8 +348,14 @@ size_t tl_marking_step(tl_collector *c) {
         marking->phase = TL_MARKING_TRACE;
         return shade_holds(c);
     }
-    if (tl_marking_has_grey(c))
-        return trace(c);
+    if (has_grey(marking)) {
+        size_t work = trace(c);
+        if (marking->phase == TL_MARKING_TRACE && !has_grey(marking))
+            end_pass(c);
+        return work;
+    }
+    if (marking->leaving)
+        return leave_targets(c);
     if (marking->phase == TL_MARKING_SWEEP) {
         if (c->search.finalizers)
             return tl_finalizers_release(c, &c->search.finalizers, TL_SLICE);

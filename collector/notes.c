@@ -84,9 +84,14 @@ void tl_weak_clear(tl_collector *c, tl_note *note) {
 }
 
 bool tl_weak_condemn_all(tl_collector *c, const tl_object *object, uint64_t epoch) {
-    for (tl_note *note = NULL; (note = tl_notes_find(c, object, TL_NOTE_WEAK, note));)
-        if (!tl_weak_condemn(c, note, epoch))
+    for (tl_note *note = NULL; (note = tl_notes_find(c, object, TL_NOTE_WEAK, note));) {
+        if (!tl_weak_condemn(c, note, epoch)) {
+            /* To the front, since it is the likeliest to stop the next try too. */
+            tl_notes_remove(c, note);
+            tl_notes_insert(c, note);
             return false;
+        }
+    }
     return true;
 }
 

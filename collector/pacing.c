@@ -7,8 +7,11 @@
  * not answered is taken to be one that does not poll. */
 #define GRACE_NS (10 * TL_MS)
 
-/* An epoch scans every running thread's roots, so each root puts it off by this much pressure. */
+/* An epoch scans every running thread's roots, so each root puts it off by this much pressure, or this much
+ * time. One with nothing to count costs far less. */
 #define PRESSURE_PER_ROOT 128
+#define NS_PER_ROOT 128
+#define UNCOUNTED_PER_ROOT 8
 
 /* Mutators are slowed once they are this far ahead, or two epochs, and stopped at three times that. */
 #define LEAST_SLACK (4 * TL_MIB)
@@ -38,9 +41,13 @@ static uint64_t live_bytes(const tl_collector *c) {
            TL_READ(counters->external_bytes);
 }
 
+static uint64_t weight_of_roots(const tl_collector *c) {
+    return c->epochs.roots + c->epochs.uncounted_roots / UNCOUNTED_PER_ROOT;
+}
+
 static uint64_t epoch_bytes(const tl_collector *c) {
     const tl_options *options = &c->heap->options;
-    return tl_min(options->epoch_bytes + c->epochs.roots * PRESSURE_PER_ROOT, options->heap_limit / 32);
+    return tl_min(options->epoch_bytes + weight_of_roots(c) * PRESSURE_PER_ROOT, options->heap_limit / 32);
 }
 
 /* A heap's size is only known to within an epoch. */
@@ -100,6 +107,10 @@ static bool timer_runs(const tl_collector *c) {
            c->epochs.in_limbo || (c->regions.later && !c->crippled);
 }
 
+static uint64_t timer_deadline(const tl_collector *c) {
+    return c->epochs.began + TL_TIMER_NS + weight_of_roots(c) * NS_PER_ROOT;
+}
+
 bool tl_pacing_epoch_due(tl_collector *c) {
     const tl_pace *pace = c->heap->pace;
     bool searches = tl_search_runnable(c);
@@ -110,7 +121,7 @@ bool tl_pacing_epoch_due(tl_collector *c) {
     return c->epochs.wanted > c->heap->registry->epoch || (tl_search_pending(c) && !searches) ||
            __atomic_load_n(&pace->pressure, __ATOMIC_SEQ_CST) >=
                pace->epoch_at || /* Pairs with tl_pace_report. */
-           (timer_runs(c) && tl_now() >= c->epochs.began + TL_TIMER_NS);
+           (timer_runs(c) && tl_now() >= timer_deadline(c));
 }
 
 void tl_pacing_retire(tl_collector *c) {
@@ -166,8 +177,10 @@ void tl_pacing_epoch_done(tl_collector *c) {
     /* Freeing takes up to two units of work for each word, and must stay ahead. It must be far ahead while
      * the next search waits for it, or each would find more than the last. */
     bool holds_up_search = c->collection.stage == TL_STAGE_DRAIN && !tl_search_running(c);
-    pacing->free_quota = (int64_t)((holds_up_search ? 2 * bytes : bytes / 3) + TL_SLICE);
-    pacing->search_quota = (int64_t)(bytes / pressure_per_search_work(c) + TL_SLICE);
+    /* An epoch with little pressure still reads every root, and may last until the next is due. */
+    uint64_t cost = tl_max(bytes, tl_excess(epoch_bytes(c), c->heap->options.epoch_bytes));
+    pacing->free_quota = (int64_t)((holds_up_search ? 2 * cost : cost / 3) + TL_SLICE);
+    pacing->search_quota = (int64_t)(cost / pressure_per_search_work(c) + TL_SLICE);
     pacing->free_share = pacing->free_quota;
     pacing->search_share = pacing->search_quota;
     pacing->credit += (int64_t)(bytes / PRESSURE_PER_VISIT);
@@ -371,7 +384,8 @@ uint64_t tl_pacing_timeout(tl_collector *c) {
         else if (!pacing->warned)
             deadline = answers_due(c) + (pacing->stalled ? options->stall_ms * TL_MS : grace(c));
     } else if (timer_runs(c)) {
-        deadline = c->epochs.began + TL_TIMER_NS;
+        deadline =
+            tl_min(timer_deadline(c), tl_now() + TL_TIMER_NS); /* A longer sleep is for a heap at rest. */
     } else if (waits_for_rest(c)) {
         deadline = pacing->rest_until;
     } else if (!pacing->trimmed) {

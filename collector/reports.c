@@ -98,7 +98,7 @@ bool tl_reports_retire(tl_collector *c) {
 /* The last few globals that were read, whose headers are on their way. */
 typedef struct global_scan {
     tl_collector *c;
-    size_t count;
+    size_t read, count;
     tl_object *waiting[TL_AHEAD];
 } global_scan;
 
@@ -112,6 +112,7 @@ static void take_turn(global_scan *s, tl_object *object) {
 static void add_global(void **root, void *context) {
     global_scan *s = context;
     tl_object *object = tl_decode(&s->c->tags, TL_ACQUIRE(*root)); /* Pairs with the embedder's store. */
+    s->read++;
     if (object) {
         tl_prefetch_header(object);
         take_turn(s, object);
@@ -127,6 +128,7 @@ void tl_reports_scan_globals(tl_collector *c) {
     pthread_mutex_unlock(&registry->globals_lock);
     for (size_t i = 0; i < TL_AHEAD; i++)
         take_turn(&scan, NULL);
+    c->epochs.globals.read = scan.read;
 }
 
 static void install(tl_collector *c, tl_report *report) {
@@ -135,6 +137,7 @@ static void install(tl_collector *c, tl_report *report) {
     report->fresh = spare;
     TL_SHRINK(&c->heap->memory, report->fresh, 2 * report->standing.count + 64);
     c->epochs.roots += report->standing.count;
+    c->epochs.uncounted_roots += tl_excess(report->read, report->standing.count);
     c->epochs.changed |= report->digest != report->fresh_digest;
     report->digest = report->fresh_digest;
     report->fresh_digest = 0;
@@ -142,7 +145,7 @@ static void install(tl_collector *c, tl_report *report) {
 
 void tl_reports_install(tl_collector *c) {
     tl_link *answered = &c->heap->registry->answered;
-    c->epochs.roots = c->epochs.threads = 0;
+    c->epochs.roots = c->epochs.uncounted_roots = c->epochs.threads = 0;
     install(c, &c->epochs.globals);
     while (!tl_list_empty(answered)) {
         tl_mutator *m = TL_CONTAINER(answered->next, tl_mutator, epoch_link);

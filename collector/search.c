@@ -26,7 +26,7 @@ bool tl_search_runnable(const tl_collector *c) {
     if (c->marking.phase == TL_MARKING_ROOTS)
         return c->epochs.done >= c->search.last_read;
     bool waits = c->trial.phase == TL_TRIAL_VALIDATE ||
-                 (c->marking.phase == TL_MARKING_TRACE && !tl_marking_has_grey(c));
+                 (c->marking.phase == TL_MARKING_TRACE && !tl_marking_has_work(c));
     return !waits || tl_search_validated(c);
 }
 

@@ -103,7 +103,7 @@ void tl_marking_begin(tl_collector *c);
 
 /* Returns whether marking begins with this epoch, and so needs every thread's roots. */
 bool tl_marking_epoch_begins(tl_collector *c);
-bool tl_marking_has_grey(const tl_collector *c);
+bool tl_marking_has_work(const tl_collector *c);
 size_t tl_marking_step(tl_collector *c);
 
 TL_INLINE bool tl_is_white(const tl_collector *c, tl_header header) {

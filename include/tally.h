@@ -288,7 +288,7 @@ TALLY_API void tally_scanner_push(tally_mutator *m, tally_scanner *scanner, tall
 /* Roots that belong to no thread. The callback runs once an epoch, on any thread, beside the mutators: call
  * tally_publish on a value each time before it goes into such a root, even from another, and read and write
  * the root atomically. Adding returns false if there is no memory. Once removal returns, the callback is not
- * running and will not run. */
+ * running and will not run. Removal searches from the newest callback, so use few, each for many roots. */
 TALLY_API bool tally_globals_add(tally_heap *heap, tally_scan_fn *scan, void *data);
 TALLY_API void tally_globals_remove(tally_heap *heap, tally_scan_fn *scan, void *data);
 

@@ -191,7 +191,7 @@ START_TEST(a_marking_needs_no_memory_for_its_shortlist) {
         drop(i);
     stage_settle();
     for (search_begin(); stage.c->marking.phase < TL_MARKING_SPARE;) {
-        bool decides = tl_search_runnable(stage.c) && !tl_marking_has_grey(stage.c);
+        bool decides = tl_search_runnable(stage.c) && !tl_marking_has_work(stage.c);
         tl_test.fault = decides && !stage.c->notes.walked ? fail_all : NULL;
         step();
         tl_test.fault = NULL;

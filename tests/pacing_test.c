@@ -51,6 +51,48 @@ START_TEST(many_roots_put_an_epoch_off_but_not_past_the_limit) {
 }
 END_TEST
 
+enum { MANY_ROOTS = 400000 };
+
+static void visit_many_times(void *root, tally_root_fn *visit, void *context) {
+    for (size_t i = 0; i < MANY_ROOTS; i++)
+        visit(root, context);
+}
+
+static uint64_t stopped_at;
+
+static uint64_t stopped_clock(void) {
+    return stopped_at;
+}
+
+/* They are a thread's or globals, and hold an object or nothing. */
+START_TEST(reading_many_roots_leaves_time_for_other_work) {
+    stage_open((tally_config){0});
+    stage.heap->options.heap_limit = UINT64_MAX;
+    void *root = stage.a.roots[0] = _i & 1 ? stage_node() : NULL;
+    tally_publish(stage.a.m, root);
+    tally_scanner scanner;
+    if (_i & 2)
+        ck_assert(tally_globals_add(stage.heap, visit_many_times, (void *)&root));
+    else
+        tally_scanner_push(stage.a.m, &scanner, visit_many_times, (void *)&root);
+    run_epochs(2);
+    ck_assert_uint_ge(stage.heap->pace->epoch_at - stage.c->pacing.epoch_pressure,
+                      stage.heap->options.epoch_bytes + 16 * (uint64_t)MANY_ROOTS);
+    ck_assert_int_gt(stage.c->pacing.free_quota, MANY_ROOTS);
+    ck_assert_int_gt(stage.c->pacing.search_quota, MANY_ROOTS / 4);
+
+    stage.c->pacing.unsettled = 1;
+    tl_test.now = stopped_clock;
+    stopped_at = stage.c->epochs.began;
+    ck_assert_uint_le(tl_pacing_timeout(stage.c), TL_TIMER_NS);
+    stopped_at += TL_TIMER_NS + TL_MS;
+    ck_assert(!tl_pacing_epoch_due(stage.c));
+    stopped_at += 2 * TL_TIMER_NS;
+    ck_assert(tl_pacing_epoch_due(stage.c));
+    stage_close();
+}
+END_TEST
+
 START_TEST(only_regions_that_pay_go_on_being_made) {
     size_t size = _i ? 8 : 2, objects = 400000;
     stage_open_paced((tally_config){0});
@@ -564,6 +606,7 @@ Suite *test_suite(void) {
     tcase_set_tags(tests, "heavy");
     tcase_add_loop_test(tests, freeing_keeps_up_when_it_has_only_its_share, 0, 4);
     tcase_add_loop_test(tests, many_roots_put_an_epoch_off_but_not_past_the_limit, 0, 2);
+    tcase_add_loop_test(tests, reading_many_roots_leaves_time_for_other_work, 0, 4);
     tcase_add_loop_test(tests, only_regions_that_pay_go_on_being_made, 0, 2);
     tcase_add_loop_test(tests, mutators_are_slowed_again_as_soon_as_a_late_thread_is_not, 0, 2);
     tcase_add_test(tests, one_that_blocks_just_as_it_is_found_late_excuses_nobody);

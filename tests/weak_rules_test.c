@@ -179,6 +179,35 @@ START_TEST(steady_reads_of_a_weak_table_hold_up_no_collection) {
 }
 END_TEST
 
+/* Each epoch's report has a white object in it, so validation never ends. */
+START_TEST(nor_do_reads_that_keep_a_marking_from_its_verdict) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    set(&stage.a, stage.hub, 0, table = stage_array(TABLE));
+    tally_slot *holder = stage.a.roots[0] = stage_array(TABLE);
+    for (size_t i = 0; i < TABLE; i++)
+        tally_store(stage.a.m, holder, &holder[i], dead_cycle_with_weak_in(table, &table[i]));
+    stage.a.roots[0] = NULL;
+    stage_settle();
+    stage.c->trial.skips = 1;
+    tl_test.slice = 4;
+    tally_collect_async(stage.heap);
+    for (size_t epoch = 0; !stage_stat("collections"); epoch++) {
+        ck_assert_uint_lt(epoch, 30);
+        stage.a.roots[0] = tally_weak_get(stage.a.m, tally_load(&table[epoch]));
+        run_epochs(1);
+        if (stage.a.roots[0])
+            require_whole(stage.a.roots[0]);
+        do
+            search_advance();
+        while (tl_collection_step(stage.c));
+    }
+    tl_test.slice = 0;
+    ck_assert_uint_eq(stage_stat("markings"), 1);
+    ck_assert_uint_gt(stage_stat("weak_cleared"), TABLE - 30);
+    stage_close();
+}
+END_TEST
+
 /* The first read overturns the verdict on all. */
 static void read_at_a_commit(const char *point) {
     if (strcmp(point, "commit"))
@@ -447,6 +476,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_read_overturns_an_open_verdict, 0, VARIANTS);
     tcase_add_loop_test(tests, a_read_after_the_verdict_gives_null, 0, VARIANTS);
     tcase_add_loop_test(tests, steady_reads_of_a_weak_table_hold_up_no_collection, 0, 6);
+    tcase_add_test(tests, nor_do_reads_that_keep_a_marking_from_its_verdict);
     tcase_add_loop_test(tests, what_a_read_brings_back_has_kept_its_weak_references, 0, 12);
     tcase_add_loop_test(tests, in_any_dead_graph_no_cleared_object_can_be_reached, 0, FEW_SEEDS);
     tcase_add_loop_test(tests, an_ephemeron_that_is_brought_back_gives_no_cleared_value, 0, 24);

@@ -226,11 +226,13 @@ tl_object *tl_nursery_alloc_large(tl_mutator *m, size_t bytes, tl_header header)
 static void report_root(void **root, void *context) {
     tl_mutator *m = context;
     tl_object *object = tl_argument(m, *root, "in a root");
+    m->report.read++;
     if (object)
         tl_log_report(m, TL_BUFFER_ROOTS, object);
 }
 
 void tl_nursery_report(tl_mutator *m) {
+    m->report.read = m->words.count;
     tl_frames_visit(m->fast.frames, NULL, report_root, m);
     for (size_t i = 0; i < m->words.count; i++)
         tl_log_report(m, TL_BUFFER_STACK, m->words.items[i]);
