@@ -286,7 +286,9 @@ typedef struct tl_pacing {
     uint64_t emptyings; /* Of nurseries, as of the last change. */
     bool trimmed;       /* Since the last change. */
     tl_trim trim;
-    size_t in_tables; /* What was mapped beside the heap after the last purge. */
+    uint64_t most_objects; /* Since the tables were last shrunk. */
+    uint64_t next_spike;   /* They are not shrunk for a spike before this time. */
+    size_t in_tables;      /* What was mapped beside the heap after the last purge. */
 
     uint64_t baseline, allowance; /* A search is due when live bytes pass their sum. */
     uint64_t proven;              /* Live bytes that searches have lately found to be all in use. */

@@ -12,6 +12,11 @@
 #define KEPT_ITEMS 4096
 #define SPARE_BUFFERS 4
 
+/* A busy heap shrinks its tables when it has lost three quarters of its objects, and at least this many. That
+ * is not sliced, so a heap that swings waits some time before it does so again. */
+#define LEAST_SPIKE 65536
+#define BETWEEN_SPIKES_NS (10000 * TL_MS)
+
 /* The heap and its free memory may come to one and a half times the heap's peak, and this much more. */
 #define ALLOWED_WASTE (32 * TL_MIB)
 
@@ -40,6 +45,7 @@ static void purge(tl_collector *c) {
  * can an empty block serve for one. Neither counts towards the limit, but a container is killed for both. */
 void tl_trim_excess(tl_collector *c) {
     tally_heap *heap = c->heap;
+    c->pacing.most_objects = tl_max(c->pacing.most_objects, TL_READ(heap->counters.live_objects));
     if (tl_logs_are_too_large(heap, 0)) /* Or the next thread that is late would stop the others at once. */
         shrink_logs(c);
     size_t beside = beside_the_heap(heap), limit = heap->options.heap_limit;
@@ -70,6 +76,12 @@ static void shrink_tables(tl_collector *c) {
         tl_trial_shrink(c);
     TL_SHRINK(&heap->memory, c->reclaim.stack, KEPT_ITEMS);
     TL_SHRINK(&heap->memory, c->marking.stack, KEPT_ITEMS);
+    c->pacing.most_objects = TL_READ(heap->counters.live_objects);
+}
+
+static bool spike_is_over(const tl_collector *c, uint64_t now) {
+    return c->pacing.most_objects > 4 * TL_READ(c->heap->counters.live_objects) + LEAST_SPIKE &&
+           now >= c->pacing.next_spike;
 }
 
 void tl_trim_all(tl_collector *c) {
@@ -79,6 +91,7 @@ void tl_trim_all(tl_collector *c) {
     c->pacing.trim = (tl_trim){.blocks = SIZE_MAX};
     size_t bytes = trim_blocks(c, SIZE_MAX);
     tl_registry_trim(heap, true);
+    tl_handshake_trim(heap);
     shrink_logs(c);
     shrink_tables(c);
     purge(c);
@@ -104,7 +117,13 @@ bool tl_trimming_step(tl_collector *c) {
         return false;
     pacing->last_trim = now;
     tl_registry_trim(c->heap, false);
-    if (now >= pacing->quiet_from + c->heap->options.idle_ms * TL_MS) { /* It has only a trickle of work. */
+    if (spike_is_over(c, now)) {
+        pacing->next_spike = now + BETWEEN_SPIKES_NS;
+        tl_handshake_trim(c->heap);
+        shrink_logs(c);
+        shrink_tables(c);
+    } else if (now >=
+               pacing->quiet_from + c->heap->options.idle_ms * TL_MS) { /* It has only a trickle of work. */
         shrink_logs(c);
         shrink_maps(c);
     }

@@ -1,6 +1,7 @@
-/* The order in which empty blocks go back to the system, a slice at a time. */
+/* What goes back to the system, and in what order: empty blocks, tables, and the work space of threads. */
 #include "runtime/space.h"
 #include "tests/support/bare.h"
+#include "tests/support/stepping.h"
 #include "tests/support/suite.h"
 
 #include <sys/mman.h>
@@ -110,6 +111,49 @@ START_TEST(locked_pages_are_not_counted_as_given_back) {
 }
 END_TEST
 
+/* The heap is never idle, nor quiet for long. */
+START_TEST(tables_go_back_after_a_spike_but_not_after_each) {
+    enum { OBJECTS = 100000 };
+    stage_open((tally_config){.idle_ms = 3600000});
+    for (int spike = 0; spike < 2; spike++) {
+        tally_slot *all = stage.a.roots[0] = stage_array(OBJECTS);
+        for (size_t i = 0; i < OBJECTS; i++) {
+            tally_store(stage.a.m, all, &all[i], stage_node());
+            tally_retain(stage.a.m, tally_load(&all[i]));
+        }
+        stage_settle();
+        for (size_t i = 0; i < OBJECTS; i++)
+            tally_release(stage.a.m, tally_load(&all[i]));
+        stage.a.roots[0] = NULL;
+        stage_settle();
+        stage.c->pacing.last_trim = 0;
+        while (tl_trimming_step(stage.c))
+            continue;
+        ck_assert_int_eq(stage.c->holds.capacity > OBJECTS, spike);
+    }
+    stage_close();
+}
+END_TEST
+
+START_TEST(a_trim_takes_the_work_space_of_a_blocked_thread) {
+    stage_open((tally_config){0});
+    node *ring = stage.a.roots[0] = stage_ring(1000);
+    tally_blocking_begin(stage.a.m);
+    tl_trim_all(stage.c);
+    ck_assert_uint_ge(stage_mutator()->batch.capacity, 1000); /* It still has private objects. */
+    epoch_ask();
+    epoch_answer(&stage.b);
+    while (tl_epoch_step(stage.c))
+        continue;
+    tl_trim_all(stage.c);
+    ck_assert_uint_eq(stage_mutator()->batch.capacity, 0);
+    tally_blocking_end(stage.a.m);
+    set(&stage.a, ring, 1, stage_ring(1000));
+    ck_assert_uint_eq(stage_collect(), 2000);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("trim");
     TCase *tests = tcase_create("trim");
@@ -118,6 +162,13 @@ Suite *test_suite(void) {
     tcase_add_test(tests, a_slice_goes_on_from_where_the_last_one_stopped);
     tcase_add_test(tests, chunks_may_be_added_between_slices);
     tcase_add_test(tests, locked_pages_are_not_counted_as_given_back);
+    suite_add_tcase(suite, tests);
+    tests = tcase_create("threads");
+    tcase_add_test(tests, a_trim_takes_the_work_space_of_a_blocked_thread);
+    suite_add_tcase(suite, tests);
+    tests = tcase_create("tables");
+    tcase_set_tags(tests, "heavy");
+    tcase_add_test(tests, tables_go_back_after_a_spike_but_not_after_each);
     suite_add_tcase(suite, tests);
     return suite;
 }

@@ -216,22 +216,54 @@ void tl_handshake_insist(tally_heap *heap) {
     }
 }
 
-static bool serve(tl_mutator *m, uint64_t state) {
+/* Acts for a blocked mutator, unless it has left `state`. The action leaves it with a standing report. */
+static bool serve(tl_mutator *m, uint64_t state, void (*act)(tl_mutator *m, uint64_t state)) {
     pthread_mutex_lock(&m->serving);
     bool claimed = TL_CAS(m->state, &state, state | TL_SERVING); /* Pairs with enter_blocked. */
     if (claimed) {
-        tl_host_acquire(m->heap);
-        m->served = true;
-        answer(m, state);
-        m->served = false;
-        m->gone = state & TL_DETACHED;
-        tl_host_release(m->heap);
-        TL_SUB(m->heap->registry->unanswered, 1);
+        act(m, state);
         /* A thread that detaches while it is blocked unblocks first, so no other flag can have changed. */
         TL_RELEASE(m->state, (state & ~(uint64_t)TL_ASKED) | TL_STANDING);
     }
     pthread_mutex_unlock(&m->serving);
     return claimed;
+}
+
+static void answer_for_another(tl_mutator *m, uint64_t state) {
+    tl_host_acquire(m->heap);
+    m->served = true;
+    answer(m, state);
+    m->served = false;
+    m->gone = state & TL_DETACHED;
+    tl_host_release(m->heap);
+    TL_SUB(m->heap->registry->unanswered, 1);
+}
+
+/* Its nursery is empty and its counts are logged, as when it attached. */
+static void free_work_space(tl_mutator *m, uint64_t state) {
+    (void)state;
+    tl_memory *memory = &m->heap->memory;
+    TL_DISCARD(memory, m->batch);
+    tl_map_discard(memory, &m->holds);
+    tl_map_discard(memory, &m->late_releases);
+    TL_SHRINK(memory, m->report.standing, 64);
+}
+
+/* Only the collector takes a mutator off the list, so the link holds while the lock is free. */
+static tl_link *next_mutator(tl_registry *registry, const tl_link *link) {
+    pthread_mutex_lock(&registry->lock);
+    tl_link *next = link->next;
+    pthread_mutex_unlock(&registry->lock);
+    return next == &registry->mutators ? NULL : next;
+}
+
+void tl_handshake_trim(tally_heap *heap) {
+    for (tl_link *link = &heap->registry->mutators; (link = next_mutator(heap->registry, link));) {
+        tl_mutator *m = TL_CONTAINER(link, tl_mutator, link);
+        uint64_t state = TL_READ(m->state);
+        if (state & TL_STANDING)
+            (void)serve(m, state, free_work_space);
+    }
 }
 
 bool tl_handshake_serve(tally_heap *heap) {
@@ -240,7 +272,7 @@ bool tl_handshake_serve(tally_heap *heap) {
         next = link->next;
         tl_mutator *m = TL_CONTAINER(link, tl_mutator, epoch_link);
         uint64_t state = TL_ACQUIRE(m->state);
-        bool served = state & TL_ASKED && state & TL_BLOCKED && serve(m, state);
+        bool served = state & TL_ASKED && state & TL_BLOCKED && serve(m, state, answer_for_another);
         if (served || !(state & TL_ASKED)) {
             tl_list_remove(link);
             tl_list_push_back(&registry->answered, link);

@@ -92,6 +92,9 @@ void tl_handshake_insist(tally_heap *heap);
  * empty. Those who took part are then in `answered`. */
 bool tl_handshake_serve(tally_heap *heap);
 
+/* Frees the work space of threads that have not run since they were served. */
+void tl_handshake_trim(tally_heap *heap);
+
 /* Frees a mutator that is gone. */
 void tl_mutator_free(tl_mutator *m);
 
