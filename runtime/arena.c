@@ -37,6 +37,10 @@ static _Thread_local answer next_answer __attribute__((tls_model("initial-exec")
 /* The ends of other pools are gathered once this much has been mapped. */
 #define POOLED_BETWEEN_GATHERINGS (256 * TL_MIB)
 
+/* That takes a purge, after which a busy heap maps as much again. So one that is not asked for waits as long
+ * as jemalloc keeps freed memory. */
+#define NS_BETWEEN_GATHERINGS (10000 * TL_MS)
+
 /* Each arena has a copy of the hooks, by which they find its mappings. */
 typedef struct tl_arena_hooks {
     extent_hooks_t hooks;
@@ -44,6 +48,7 @@ typedef struct tl_arena_hooks {
     size_t total;  /* The bytes that are mapped, and not decommitted. */
     size_t pooled; /* The bytes of new pools since their ends were last gathered. */
     uintptr_t newest_pool;
+    uint64_t next_gathering; /* The collector's. */
 } tl_arena_hooks;
 
 static tl_mappings *mappings_of(extent_hooks_t *hooks) {
@@ -266,6 +271,7 @@ static void free_hoard(const tl_memory *memory, hoard *newest) {
 static void gather_ends(const tl_memory *memory) {
     hoard *all = NULL;
     TL_WRITE(memory->hooks->pooled, 0);
+    memory->hooks->next_gathering = tl_now() + NS_BETWEEN_GATHERINGS;
     next_answer = REFUSE_ALL;
     for (size_t bytes = TL_MIB; bytes >= sizeof(hoard);) {
         void *pointer = mallocx(bytes, memory->flags);
@@ -290,7 +296,7 @@ void tl_arena_purge(const tl_memory *memory) {
 }
 
 void tl_arena_decay(const tl_memory *memory) {
-    if (has_ends_to_gather(memory))
+    if (has_ends_to_gather(memory) && tl_now() >= memory->hooks->next_gathering)
         tl_arena_purge(memory);
     else
         (void)command_arena(memory, "decay", NULL, 0);

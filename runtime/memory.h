@@ -42,7 +42,7 @@ void tl_chunk_unmap(tl_memory *memory, void *chunk);
 size_t tl_memory_mapped(const tl_memory *memory);
 
 /* Each gives pages back to the system: those of all that was freed, or of what has been free for some
- * seconds. */
+ * seconds. One thread at a time may call these two. */
 void tl_memory_purge(tl_memory *memory);
 void tl_memory_decay(tl_memory *memory);
 

@@ -1,6 +1,7 @@
 /* Address space that goes back in pieces. */
 #include "runtime/mappings.h"
 #include "runtime/memory.h"
+#include "runtime/testing.h"
 #include "tests/support/bare.h"
 #include "tests/support/embedder.h"
 
@@ -204,24 +205,38 @@ START_TEST(many_holes_leave_the_process_mappings_to_spare) {
 }
 END_TEST
 
-/* These leave an end of some pages in each pool. */
+/* Its allocations leave an end of some pages in each pool. */
+static void burst(tl_memory *memory) {
+    enum { COUNT = 3000, BYTES = 100000 };
+    static void *all[COUNT];
+    for (size_t i = 0; i < COUNT; i++)
+        require(all[i] = tl_malloc(memory, BYTES));
+    for (size_t i = 0; i < COUNT; i++)
+        tl_free(memory, all[i]);
+}
+
+static uint64_t clock_ns = 1;
+
+static uint64_t made_up_clock(void) {
+    return clock_ns;
+}
+
+/* The heap is trimmed after each, or they come a minute apart. */
 START_TEST(bursts_of_small_allocations_leave_only_a_few_ends_behind) {
-    enum { BURST = 1000, BYTES = 100000 };
-    static void *all[BURST];
+    tl_test.now = made_up_clock;
     tl_memory memory;
     ck_assert(tl_memory_init(&memory, NULL));
     size_t mapped = process_status("VmSize"), count = kernel_mappings();
-    for (int round = 0; round < 50; round++) {
-        for (size_t i = 0; i < BURST; i++)
-            require(all[i] = tl_malloc(&memory, BYTES));
-        if (_i) /* A busy heap comes upon the ends while it has its pools in use. */
-            tl_memory_decay(&memory);
-        for (size_t i = 0; i < BURST; i++)
-            tl_free(&memory, all[i]);
-        tl_memory_purge(&memory);
+    for (int round = 0; round < 20; round++) {
+        burst(&memory);
+        clock_ns += _i ? 60000 * TL_MS : 0;
+        (_i ? tl_memory_decay : tl_memory_purge)(&memory);
         ck_assert_uint_lt(kernel_mappings(), count + 64);
-        ck_assert_uint_lt(process_status("VmSize"), mapped + 32 * KIB);
+        ck_assert_uint_lt(process_status("VmSize"), mapped + 48 * KIB);
     }
+    burst(&memory);
+    tl_memory_decay(&memory); /* So soon after, it keeps its pages for the next. */
+    ck_assert_uint_gt(tl_memory_mapped(&memory), 48 * MIB);
     tl_memory_destroy(&memory);
 }
 END_TEST
