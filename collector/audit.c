@@ -2,6 +2,7 @@
 #include "barriers/verify.h"
 #include "collector/counts.h"
 #include "collector/delay.h"
+#include "collector/search.h"
 #include "collector/world.h"
 #include "runtime/events.h"
 
@@ -93,6 +94,13 @@ static void check_count(tl_object *object, tl_header header, void *context) {
                  tl_name_of(a->c->heap, object), (void *)object, counted, found);
 }
 
+static void check_mark(tl_object *object, tl_header header, void *context) {
+    const tl_collector *c = context;
+    if (tl_is_white(c, header) && !(header & TL_DOOMED) && tl_header_count(header))
+        tl_abort("the marks are corrupt: the \"%s\" at %p is white between markings",
+                 tl_name_of(c->heap, object), (void *)object);
+}
+
 static bool needs_anchor(const audit *a, const tl_object *object) {
     tl_header header = tl_header_of(object);
     return !(header & (TL_QUEUED | TL_DOOMED | TL_SPECIAL)) && tl_may_cycle(a->c->types, header) &&
@@ -144,6 +152,8 @@ void tl_audit(tl_collector *c) {
     } else {
         tl_walk_all(heap->space, check_count, &a);
         check_regions(&a);
+        if (!tl_search_running(c))
+            tl_walk_all(heap->space, check_mark, c);
         if (!c->lossy)
             tl_walk_all(heap->space, check_anchors, &a);
     }

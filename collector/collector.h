@@ -247,6 +247,7 @@ typedef struct tl_marking {
     unsigned passes;   /* Times that it has run out of grey objects. */
     unsigned verdicts; /* That it has tried for, on weak references. */
     bool leaving;      /* It is walking the notes, to spare their targets. */
+    bool gave_up;      /* It spared every white object. */
     bool left_some;    /* It spared some, which a trial of any size is to decide. */
 } tl_marking;
 

@@ -9,6 +9,10 @@
  *      trial.
  *   5. Sweep: break each white object, and let the counts free it.
  *
+ * Other things can shade an object in every epoch too: a thread that takes a list apart ahead of the tracer,
+ * or stale words on a stack. A marking that cannot get past 3 gives up, and leaves every suspect to a trial.
+ * Its sweep only blackens, since the next marking would take a white object for one that it had traced.
+ *
  * Tracing also anchors each object to the edge by which it was reached, which empties the deletion queue. */
 #include "collector/holds.h"
 #include "collector/notes.h"
@@ -21,6 +25,10 @@
 
 /* Of tracing. Weak reads can find a white object in every epoch, and then no verdict is ever tried. */
 #define MOST_PASSES 8
+
+/* A pass costs an epoch. It gives up once the passes have cost about what a trial of the heap would. */
+#define FREE_PASSES 64
+#define VISITS_PER_PASS 1024
 
 typedef struct edge {
     tl_object *object;
@@ -201,6 +209,7 @@ bool tl_marking_has_work(const tl_collector *c) {
 void tl_marking_begin(tl_collector *c) {
     c->search = (tl_search){.began = tl_now()};
     c->marking.phase = TL_MARKING_ASKED;
+    c->marking.gave_up = false;
     c->marking.visits = c->marking.bytes = c->marking.dead = c->marking.verdicts = c->marking.passes = 0;
     tl_notes_rewind(c);
     tl_pacing_search_begins(c);
@@ -272,9 +281,24 @@ static size_t leave_targets(tl_collector *c) {
     return work;
 }
 
+static tl_living living_so_far(const tl_collector *c) {
+    return (tl_living){c->marking.visits, tl_search_cost(c, c->marking.visits), c->marking.bytes};
+}
+
 static void end_pass(tl_collector *c) {
-    if (++c->marking.passes == MOST_PASSES && c->notes.of_kind[TL_NOTE_WEAK] && can_leave_to_trial(c))
+    tl_marking *marking = &c->marking;
+    marking->passes++;
+    if (marking->leaving || !can_leave_to_trial(c))
+        return;
+    if (TL_GIVES_UP_OR(marking->passes > FREE_PASSES + marking->visits / VISITS_PER_PASS)) {
+        marking->gave_up = marking->left_some = true;
+        marking->living = living_so_far(c);
+        marking->phase = TL_MARKING_SPARE;
+        tl_notes_rewind(c);
+        tl_pacing_search_overturned(c);
+    } else if (marking->passes == MOST_PASSES && c->notes.of_kind[TL_NOTE_WEAK]) {
         set_leaving(c, true);
+    }
 }
 
 static void condemn(tl_collector *c, tl_note *note, void *context) {
@@ -310,8 +334,7 @@ static size_t decide(tl_collector *c) {
     tl_weak_open(c);
     work += tl_notes_each_listed(c, condemn, &unread);
     if (unread && tl_weak_commit(c)) {
-        c->marking.living =
-            (tl_living){c->marking.visits, tl_search_cost(c, c->marking.visits), c->marking.bytes};
+        c->marking.living = living_so_far(c);
         work += tl_notes_each_listed(c, carry_out, NULL);
         tl_notes_rewind(c);
         c->marking.phase = TL_MARKING_SPARE;
@@ -328,6 +351,11 @@ static void sweep(tl_object *object, tl_header header, void *context) {
     }
 }
 
+static void blacken(tl_object *object, tl_header header, void *context) {
+    if (tl_is_white(context, header))
+        tl_set_header(object, header ^ TL_MARK);
+}
+
 static void end(tl_collector *c) {
     tl_marking *marking = &c->marking;
     marking->phase = TL_MARKING_NONE;
@@ -337,7 +365,8 @@ static void end(tl_collector *c) {
     TL_BUMP(c, markings, 1);
     TL_BUMP(c, marking_visits, marking->visits);
     tl_event(c->heap, TALLY_EVENT_MARKING, TL_TRACK_CYCLES, c->search.began,
-             "marking visited %zu objects, and found %zu dead", marking->visits, marking->dead);
+             "marking visited %zu objects, and %s %zu dead", marking->visits,
+             marking->gave_up ? "gave up with" : "found", marking->dead);
     const tl_living *living = &marking->living;
     tl_pacing_marking_done(c, living->cost, marking->dead + marking->visits - living->visits, living->bytes);
 }
@@ -359,7 +388,7 @@ size_t tl_marking_step(tl_collector *c) {
     if (marking->phase == TL_MARKING_SWEEP) {
         if (c->search.finalizers)
             return tl_finalizers_release(c, &c->search.finalizers, TL_SLICE);
-        if (!tl_walk_slice(c->heap->space, &marking->walk, TL_SLICE, sweep, c))
+        if (!tl_walk_slice(c->heap->space, &marking->walk, TL_SLICE, marking->gave_up ? blacken : sweep, c))
             end(c);
         return TL_SLICE;
     }

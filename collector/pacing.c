@@ -118,10 +118,13 @@ bool tl_pacing_epoch_due(tl_collector *c) {
      * pace. */
     if ((c->pacing.free_quota > 0 && tl_reclaim_busy(c)) || (c->pacing.search_quota > 0 && searches))
         return false;
+    /* Each epoch brings back the dead objects that weak reads keep, so a stage might never find the work list
+     * empty. */
+    bool stage_waits = c->collection.stage != TL_STAGE_NONE && !tl_search_running(c) && tl_reclaim_busy(c);
     return c->epochs.wanted > c->heap->registry->epoch || (tl_search_pending(c) && !searches) ||
            __atomic_load_n(&pace->pressure, __ATOMIC_SEQ_CST) >=
                pace->epoch_at || /* Pairs with tl_pace_report. */
-           (timer_runs(c) && tl_now() >= timer_deadline(c));
+           (!stage_waits && timer_runs(c) && tl_now() >= timer_deadline(c));
 }
 
 void tl_pacing_retire(tl_collector *c) {

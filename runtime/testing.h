@@ -46,6 +46,7 @@ typedef struct tl_test_hooks {
     bool is_behind;      /* The collector acts as if it were, whatever the pressure. */
     bool unkeeps;        /* The sources of every other epoch are unkept, whatever regions and colours need. */
     bool sieves_nothing; /* Every logged edge is applied the long way. */
+    bool gives_up;       /* Each marking does, if it may, when it first has nothing grey. */
 } tl_test_hooks;
 
 extern tl_test_hooks tl_test;
@@ -63,6 +64,7 @@ extern tl_test_hooks tl_test;
 #define TL_IS_BEHIND_OR(usual) (tl_test.is_behind || (usual))
 #define TL_UNKEEPS(epoch) (tl_test.unkeeps && (epoch) % 2)
 #define TL_SIEVES() (!tl_test.sieves_nothing)
+#define TL_GIVES_UP_OR(usual) (tl_test.gives_up || (usual))
 
 #else
 
@@ -79,6 +81,7 @@ extern tl_test_hooks tl_test;
 #define TL_IS_BEHIND_OR(usual) (usual)
 #define TL_UNKEEPS(epoch) false
 #define TL_SIEVES() true
+#define TL_GIVES_UP_OR(usual) (usual)
 
 #endif
 

@@ -147,6 +147,37 @@ START_TEST(steele_keeps_less_floating_garbage) {
 }
 END_TEST
 
+/* Each epoch reports a white node, whose edge to the next is gone before the tracer can read it. */
+START_TEST(a_thread_that_keeps_ahead_of_the_tracer_holds_up_no_collection) {
+    enum { LENGTH = 200 };
+    stage_open((tally_config){.barrier = policy(_i), .regions = TALLY_OFF});
+    set(&stage.a, stage.hub, 0, stage_ring(10));
+    node *first = stage.a.roots[0] = stage_ring(LENGTH);
+    stage_settle();
+    set(&stage.a, stage.hub, 0, NULL);
+    stage.c->trial.skips = 1;
+    tally_collect_async(stage.heap);
+    size_t popped = 0;
+    for (; !stage_stat("collections"); popped++) {
+        ck_assert_uint_lt(popped, LENGTH / 2);
+        run_epochs(1);
+        take_edge(first, 0);
+        first = stage.a.roots[0];
+        do
+            search_advance();
+        while (tl_collection_step(stage.c));
+    }
+    ck_assert(stage.c->marking.gave_up);
+    ck_assert_uint_eq(stage_stat("freed_by_trial"), 10);
+    stage.c->trial.skips = 1;
+    search_begin();
+    search_finish();
+    ck_assert(!stage.c->marking.gave_up);
+    ck_assert_uint_eq(stage_collect(), LENGTH - popped + 1); /* The last node holds the first. */
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("marking");
     TCase *tests = tcase_create("marking");
@@ -157,6 +188,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, objects_published_during_marking_survive_it, 0, 2);
     tcase_add_loop_test(tests, a_white_object_published_into_a_black_one_survives, 0, 2);
     tcase_add_loop_test(tests, steele_keeps_less_floating_garbage, 0, 2);
+    tcase_add_loop_test(tests, a_thread_that_keeps_ahead_of_the_tracer_holds_up_no_collection, 0, 2);
     suite_add_tcase(suite, tests);
     return suite;
 }

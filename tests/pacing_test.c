@@ -93,6 +93,25 @@ START_TEST(reading_many_roots_leaves_time_for_other_work) {
 }
 END_TEST
 
+START_TEST(the_timer_starts_no_epoch_while_a_collection_waits_for_freeing) {
+    stage_open_with_nodes(100);
+    stage_settle();
+    stage.a.roots[0] = NULL;
+    while (!tl_reclaim_busy(stage.c)) {
+        epoch_ask();
+        epoch_apply();
+    }
+    stage.c->pacing.free_quota = 0;
+    stage.c->pacing.unsettled = 1;
+    tl_test.now = stopped_clock;
+    stopped_at = stage.c->epochs.began + 2 * TL_TIMER_NS;
+    ck_assert(tl_pacing_epoch_due(stage.c));
+    stage.c->collection.stage = TL_STAGE_DRAIN;
+    ck_assert(!tl_pacing_epoch_due(stage.c));
+    stage_close();
+}
+END_TEST
+
 START_TEST(only_regions_that_pay_go_on_being_made) {
     size_t size = _i ? 8 : 2, objects = 400000;
     stage_open_paced((tally_config){0});
@@ -607,6 +626,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, freeing_keeps_up_when_it_has_only_its_share, 0, 4);
     tcase_add_loop_test(tests, many_roots_put_an_epoch_off_but_not_past_the_limit, 0, 2);
     tcase_add_loop_test(tests, reading_many_roots_leaves_time_for_other_work, 0, 4);
+    tcase_add_test(tests, the_timer_starts_no_epoch_while_a_collection_waits_for_freeing);
     tcase_add_loop_test(tests, only_regions_that_pay_go_on_being_made, 0, 2);
     tcase_add_loop_test(tests, mutators_are_slowed_again_as_soon_as_a_late_thread_is_not, 0, 2);
     tcase_add_test(tests, one_that_blocks_just_as_it_is_found_late_excuses_nobody);

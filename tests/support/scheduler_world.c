@@ -209,6 +209,10 @@ void world_run(uint64_t seed, const char *stall, scheduler_trace *trace) {
     tl_test.is_behind = scheduler_one_in(4);
     tl_test.unkeeps = scheduler_one_in(4);
     create_heap();
+    if (scheduler_one_in(4)) { /* Or no trial would be large enough to give way to a marking. */
+        the.shadow.heap->collector->trial.skips = UINT32_MAX;
+        tl_test.gives_up = scheduler_one_in(2);
+    }
 
     tl_test.fault = the.is_short_of_memory ? fail_some_memory : NULL;
     scheduler_run(WORLD_MUTATORS + 1, act, check, stall, trace);
