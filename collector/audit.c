@@ -96,8 +96,8 @@ static void check_count(tl_object *object, tl_header header, void *context) {
 
 static void check_mark(tl_object *object, tl_header header, void *context) {
     const tl_collector *c = context;
-    if (tl_is_white(c, header) && !(header & TL_DOOMED) && tl_header_count(header))
-        tl_abort("the marks are corrupt: the \"%s\" at %p is white between markings",
+    if (tl_is_white(c, header))
+        tl_abort("the marks are corrupt: the \"%s\" at %p is white after a marking gave up",
                  tl_name_of(c->heap, object), (void *)object);
 }
 
@@ -152,7 +152,7 @@ void tl_audit(tl_collector *c) {
     } else {
         tl_walk_all(heap->space, check_count, &a);
         check_regions(&a);
-        if (!tl_search_running(c))
+        if (c->marking.gave_up && !tl_search_running(c))
             tl_walk_all(heap->space, check_mark, c);
         if (!c->lossy)
             tl_walk_all(heap->space, check_anchors, &a);

@@ -23,7 +23,8 @@ void tl_free_cell(tl_collector *c, tl_object *object, tl_header header) {
 TL_INLINE void note_cause(const tl_collector *c, tl_header header, frees *freed) {
     bool doomed = header & TL_DOOMED;
     freed->uncounted += doomed;
-    freed->swept += !doomed & tl_is_white(c, header) & !c->search.shading; /* A sweep found its holder. */
+    bool white_is_dead = !c->search.shading & !c->marking.gave_up;
+    freed->swept += !doomed & tl_is_white(c, header) & white_is_dead; /* A sweep found its holder. */
 }
 
 /* The object's edges are gone. */

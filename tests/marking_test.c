@@ -178,6 +178,27 @@ START_TEST(a_thread_that_keeps_ahead_of_the_tracer_holds_up_no_collection) {
 }
 END_TEST
 
+START_TEST(one_that_has_given_up_takes_no_credit_for_what_the_counts_free) {
+    stage_open((tally_config){.regions = TALLY_OFF});
+    set(&stage.a, stage.hub, 0, stage_node());
+    set(&stage.a, stage.hub, 1, stage_node());
+    stage_settle();
+    set(&stage.a, stage.hub, 0, NULL);
+    stage.c->trial.skips = 1;
+    tl_test.gives_up = true;
+    search_begin();
+    run_epochs(1);
+    while (stage.c->marking.phase != TL_MARKING_SWEEP)
+        tl_search_step(stage.c);
+    stage_settle();
+    search_finish();
+    tl_test.gives_up = false;
+    ck_assert_uint_eq(stage_stat("freed_by_count"), 1);
+    ck_assert_uint_eq(stage_stat("freed_by_marking"), 0);
+    stage_close();
+}
+END_TEST
+
 Suite *test_suite(void) {
     Suite *suite = suite_create("marking");
     TCase *tests = tcase_create("marking");
@@ -189,6 +210,7 @@ Suite *test_suite(void) {
     tcase_add_loop_test(tests, a_white_object_published_into_a_black_one_survives, 0, 2);
     tcase_add_loop_test(tests, steele_keeps_less_floating_garbage, 0, 2);
     tcase_add_loop_test(tests, a_thread_that_keeps_ahead_of_the_tracer_holds_up_no_collection, 0, 2);
+    tcase_add_test(tests, one_that_has_given_up_takes_no_credit_for_what_the_counts_free);
     suite_add_tcase(suite, tests);
     return suite;
 }
