@@ -260,13 +260,17 @@ static bool can_leave_to_trial(const tl_collector *c) {
     return c->heap->options.trials && !c->collection.tried_rest && !c->lossy;
 }
 
+static void spare_target(tl_collector *c, const tl_note *note) {
+    tl_marking_shade(c, note->object, TL_ANCHOR_LOST);
+    tl_pacing_search_overturned(c);
+}
+
 static void leave_target(tl_collector *c, tl_note *note, void *context) {
     (void)context;
     if (note->kind != TL_NOTE_WEAK || !is_in_doubt(c, note))
         return;
     c->marking.left_some = true;
-    tl_marking_shade(c, note->object, TL_ANCHOR_LOST);
-    tl_pacing_search_overturned(c);
+    spare_target(c, note);
 }
 
 static void set_leaving(tl_collector *c, bool leaving) {
@@ -308,8 +312,7 @@ static void condemn(tl_collector *c, tl_note *note, void *context) {
     bool leaves = c->marking.verdicts > MOST_VERDICTS && can_leave_to_trial(c);
     c->marking.left_some |= leaves;
     if (leaves || !tl_weak_condemn(c, note, c->epochs.done)) {
-        tl_marking_shade(c, note->object, TL_ANCHOR_LOST);
-        tl_pacing_search_overturned(c);
+        spare_target(c, note);
         *(bool *)context = false;
     }
 }

@@ -93,7 +93,7 @@ TL_INLINE tl_header tl_header_with_anchor(tl_header header, tl_anchor anchor) {
 /* The anchor that an edge from `source` gives. Two objects share a key only if they are a multiple of
  * TL_KEY_PERIOD apart, which at worst makes a needless suspect. With colours off, every edge has the same. */
 TL_INLINE tl_anchor tl_key(const tl_object *source, bool colors) {
-    const tl_anchor top = UINT32_C(1) << 30; /* Sets keys apart from the other anchors. */
+    const tl_anchor top = TL_KEY_PERIOD >> TL_KEY_SHIFT; /* Sets keys apart from the other anchors. */
     return colors ? ((tl_anchor)((uintptr_t)source >> TL_KEY_SHIFT) & (top - 1)) | top : TL_ANCHOR_ANY;
 }
 

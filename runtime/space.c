@@ -81,7 +81,7 @@ bool tl_space_charge(tl_space *space, size_t bytes) {
 }
 
 void tl_space_note_period(tl_space *space, const void *address) {
-    uint16_t *known = &space->periods[(uintptr_t)address % TL_KEY_PERIOD / TL_CHUNK_BYTES];
+    uint16_t *known = &space->periods[tl_piece_of_period(address)];
     uint16_t period = (uint16_t)((uintptr_t)address / TL_KEY_PERIOD + 1);
     if (*known != period)
         TL_WRITE(*known, *known ? TL_SEVERAL_PERIODS : period);

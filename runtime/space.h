@@ -156,9 +156,13 @@ TL_INLINE tl_block *tl_block_of(const void *address) {
     return &tl_chunk_of(address)->blocks[(uintptr_t)address % TL_CHUNK_BYTES / TL_BLOCK_BYTES];
 }
 
+TL_INLINE size_t tl_piece_of_period(const void *address) {
+    return (uintptr_t)address % TL_KEY_PERIOD / TL_CHUNK_BYTES;
+}
+
 /* Whether no other shared object has had this one's key. See tl_key. */
 TL_INLINE bool tl_space_key_is_unique(const tl_space *space, const tl_object *object) {
-    return TL_READ(space->periods[(uintptr_t)object % TL_KEY_PERIOD / TL_CHUNK_BYTES]) != TL_SEVERAL_PERIODS;
+    return TL_READ(space->periods[tl_piece_of_period(object)]) != TL_SEVERAL_PERIODS;
 }
 
 /* Under the space's lock, before an object at this address, or in the chunk there, is shared. */

@@ -177,10 +177,7 @@ START_TEST(trimmed_blocks_are_used_before_more_chunks_are_supplied) {
         tl_space_file(space);
         ck_assert_uint_gt(tl_space_trim(space, &(tl_trim){.blocks = SIZE_MAX}, SIZE_MAX), 0);
     }
-    size_t chunks = 0;
-    for (const tl_chunk *chunk = space->chunks; chunk; chunk = chunk->next)
-        chunks++;
-    ck_assert_uint_le(chunks, BLOCKS / TL_CHUNK_BLOCKS + 3);
+    ck_assert_uint_le(count_chunks(space), BLOCKS / TL_CHUNK_BLOCKS + 3);
 }
 END_TEST
 

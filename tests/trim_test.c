@@ -52,13 +52,6 @@ static size_t slice(tl_trim *trim) {
     return tl_space_trim(heap->space, trim, SLICE) / TL_BLOCK_BYTES;
 }
 
-static size_t chunks_left(void) {
-    size_t count = 0;
-    for (const tl_chunk *chunk = heap->space->chunks; chunk; chunk = chunk->next)
-        count++;
-    return count;
-}
-
 START_TEST(whole_chunks_go_first_and_no_more_than_was_asked_for) {
     empty(0, 0, SLICE);
     empty(1, 0, USABLE);
@@ -66,7 +59,7 @@ START_TEST(whole_chunks_go_first_and_no_more_than_was_asked_for) {
     tl_trim trim = {.blocks = 2 * (size_t)USABLE};
     for (size_t gone = 1; gone <= 2; gone++) {
         ck_assert_uint_eq(slice(&trim), USABLE);
-        ck_assert_uint_eq(chunks_left(), CHUNKS - gone);
+        ck_assert_uint_eq(count_chunks(heap->space), CHUNKS - gone);
     }
     ck_assert_uint_eq(trim.blocks, 0);
     ck_assert_uint_eq(heap->space->resident, SLICE);
@@ -97,7 +90,7 @@ START_TEST(chunks_may_be_added_between_slices) {
     ck_assert_uint_eq(slice(&trim), USABLE);
     tl_space_add_chunk(heap->space, tl_chunk_map(&heap->memory), 0, TL_PAGING_RESIDENT);
     ck_assert_uint_eq(tl_space_trim(heap->space, &trim, SIZE_MAX), 2 * TL_BLOCK_BYTES * USABLE);
-    ck_assert_uint_eq(chunks_left(), CHUNKS - 2);
+    ck_assert_uint_eq(count_chunks(heap->space), CHUNKS - 2);
     ck_assert_uint_eq(heap->space->empties, 0);
 }
 END_TEST

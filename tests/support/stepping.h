@@ -104,6 +104,13 @@ uint64_t stage_collect(void);
 uint64_t stage_collect_in_steps(void);
 uint64_t stage_stat(const char *name);
 
+static inline size_t count_chunks(const tl_space *space) {
+    size_t count = 0;
+    for (const tl_chunk *chunk = space->chunks; chunk; chunk = chunk->next)
+        count++;
+    return count;
+}
+
 /* ---- Outcomes ---- */
 
 /* These abort, so that they work in any process. */
